@@ -1,0 +1,1 @@
+"""Reading models, and storing results and checkpoints."""

@@ -1,0 +1,1 @@
+"""Dense, tiled and sparse linear algebra for M-matrices."""

@@ -1,0 +1,89 @@
+"""The few dense operations that the solvers need, and their in-process form.
+
+A `Matrix` supports ``@``, ``+``, ``-``, multiplication by a number, ``.T`` and ``.shape``. Its
+partner in ``@`` or ``+`` may be a SciPy sparse array. Its product with a NumPy vector or thin
+matrix is a NumPy array on the calling process. Everything else goes through a `Backend`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._types import Array, Matrix, Sparse
+from . import dense
+
+
+class ColumnSource(Protocol):
+    """A picklable maker of the columns of one matrix."""
+
+    def columns(self, start: int, stop: int) -> Array: ...
+
+
+class Backend(Protocol):
+    """Where dense matrices live: in this process, or in tiles on Dask workers."""
+
+    def matrix(self, A: Sparse | Array) -> Matrix:
+        """A sparse or small matrix, made dense."""
+
+    def outer(self, left: Array, right: Array) -> Matrix:
+        """The product of a tall and a wide matrix."""
+
+    def from_columns(self, source: ColumnSource, sizes: Sequence[int]) -> list[list[Matrix]]:
+        """A square matrix made in column panels, and cut into blocks with the given sides."""
+
+    def inverse(self, N: Matrix, slack: Array) -> Matrix:
+        """The inverse of the M-matrix with off-diagonal part −N and row sums `slack`.
+
+        N's diagonal is ignored. With N ≥ 0 and slack ≥ 0 every entry is accurate.
+        """
+
+    def map(self, function: Callable[..., Array], *arguments: Any) -> Matrix:
+        """An entrywise function of matrices, columns (n × 1), rows (1 × n) and numbers."""
+
+    def largest(self, function: Callable[..., Array], *arguments: Any) -> float:
+        """The largest entry of what `map` would give. NaN if any entry is NaN."""
+
+    def export(self, A: Matrix) -> Any:
+        """The array that users get: NumPy in process, Dask on a cluster."""
+
+
+class InProcess:
+    """NumPy arrays and this process's BLAS."""
+
+    def matrix(self, A: Sparse | Array) -> Array:
+        return dense.filled(A)
+
+    def outer(self, left: Array, right: Array) -> Array:
+        return left @ right
+
+    def from_columns(self, source: ColumnSource, sizes: Sequence[int]) -> list[list[Array]]:
+        edges = np.cumsum([0, *sizes])
+        blocks = [[np.empty((rows, columns)) for columns in sizes] for rows in sizes]
+        for j, size in enumerate(sizes):
+            for start in range(0, size, dense.PANEL):
+                stop = min(start + dense.PANEL, size)
+                panel = source.columns(edges[j] + start, edges[j] + stop)
+                for row, part in zip(blocks, np.split(panel, edges[1:-1]), strict=True):
+                    row[j][:, start:stop] = part
+        return blocks
+
+    def inverse(self, N: Array | Sparse, slack: Array) -> Array:
+        return dense.inverse(dense.filled(N), slack)
+
+    def map(self, function: Callable[..., Array], *arguments: Any) -> Array:
+        return function(*(a.toarray() if sp.issparse(a) else a for a in arguments))
+
+    def largest(self, function: Callable[..., Array], *arguments: Any) -> float:
+        return float(np.max(self.map(function, *arguments), initial=-np.inf))
+
+    def export(self, A: Array) -> Array:
+        return A
+
+
+def row_sums(A: Matrix) -> Array:
+    """A·1, on the calling process."""
+    return A @ np.ones(A.shape[1])

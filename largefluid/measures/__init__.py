@@ -1,0 +1,1 @@
+"""From the return matrices to the answers that users ask for."""

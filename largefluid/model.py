@@ -1,0 +1,127 @@
+"""The fluid queue: a sparse generator, a net rate per phase, and perhaps a buffer size."""
+
+from __future__ import annotations
+
+import copy
+import hashlib
+import math
+import warnings
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ._types import Array, Indices, Sparse
+from .errors import InputError, ModelNotice
+from .validate import checked_rates, checked_transitions
+
+
+class FluidModel:
+    """A buffer whose level moves at ``rates[i]`` while a Markov chain is in phase ``i``.
+
+    Args:
+        generator: The chain's generator, as any SciPy sparse matrix, ndarray or nested list.
+            The diagonal may be left out. It is always rebuilt from the other entries.
+        rates: The net rate of each phase, as a vector or a diagonal matrix. Any signs, any order.
+        buffer: The largest level. ``None`` or infinity for an unlimited buffer.
+        names: A label for each phase, kept in the results.
+        input_rates: The part of each net rate that flows in. The rest is service. With these,
+            the lost share of the input and the delay can be computed.
+    """
+
+    def __init__(
+        self,
+        generator: Any,
+        rates: Any,
+        buffer: float | None = None,
+        *,
+        names: Sequence[str] | None = None,
+        input_rates: Any = None,
+    ) -> None:
+        self.transitions: Sparse
+        self.transitions, notices = checked_transitions(generator)
+        self.phases: int = self.transitions.shape[0]
+        self.rates: Array = checked_rates(rates, self.phases)
+        self.rates.flags.writeable = False
+        self.buffer = _checked_buffer(buffer)
+        self.names = None if names is None else tuple(map(str, names))
+        if self.names is not None and len(self.names) != self.phases:
+            raise InputError(f"There are {len(self.names)} names for {self.phases} phases.")
+        self.input_rates = None if input_rates is None else self._checked_input(input_rates)
+        self.notices = tuple(notices)
+        for notice in notices:
+            warnings.warn(notice, ModelNotice, stacklevel=2)
+
+    def _checked_input(self, input_rates: Any) -> Array:
+        inflow = checked_rates(input_rates, self.phases, "input rates")
+        wrong = np.flatnonzero(inflow < np.maximum(self.rates, 0))
+        if wrong.size:
+            i = wrong[0]
+            raise InputError(
+                f"Phase {i} has input rate {inflow[i]:g} and net rate {self.rates[i]:g}. "
+                "Neither the input rate nor the service rate, their difference, may be negative."
+            )
+        return inflow
+
+    @cached_property
+    def outflow(self) -> Array:
+        """The total rate of leaving each phase: minus the generator's diagonal."""
+        return self.transitions @ np.ones(self.phases)
+
+    @cached_property
+    def generator(self) -> Sparse:
+        """The generator T. `transitions` is the same without its diagonal."""
+        return sp.csr_array(self.transitions - sp.diags_array(self.outflow))
+
+    @cached_property
+    def rising(self) -> Indices:
+        """The phases with a positive rate: the rows of Ψ."""
+        return np.flatnonzero(self.rates > 0)
+
+    @cached_property
+    def falling(self) -> Indices:
+        """The phases with a negative rate: the columns of Ψ."""
+        return np.flatnonzero(self.rates < 0)
+
+    @cached_property
+    def resting(self) -> Indices:
+        """The phases with rate zero."""
+        return np.flatnonzero(self.rates == 0)
+
+    @property
+    def fingerprint(self) -> str:
+        """A SHA-256 of the transitions, the rates and the buffer, the same on every machine."""
+        T = self.transitions
+        digest = hashlib.sha256()
+        for indices in (T.indptr, T.indices):
+            digest.update(indices.astype("<i8").tobytes())
+        for values in (T.data, self.rates + 0.0, np.array([self.buffer or math.inf])):
+            digest.update(values.astype("<f8").tobytes())
+        return digest.hexdigest()
+
+    def with_buffer(self, buffer: float | None) -> FluidModel:
+        """The same queue with another buffer size."""
+        other = copy.copy(self)
+        other.buffer = _checked_buffer(buffer)
+        return other
+
+    def __repr__(self) -> str:
+        limit = "" if self.buffer is None else f", buffer {self.buffer:g}"
+        return (
+            f"<FluidModel: {self.phases} phases ({self.rising.size} rising, "
+            f"{self.falling.size} falling), {self.transitions.nnz} transitions{limit}>"
+        )
+
+
+def _checked_buffer(buffer: Any) -> float | None:
+    if buffer is None:
+        return None
+    try:
+        size = float(buffer)
+    except (TypeError, ValueError):
+        size = math.nan
+    if not size > 0:
+        raise InputError(f"The buffer size must be a positive number, not {buffer!r}.")
+    return None if math.isinf(size) else size

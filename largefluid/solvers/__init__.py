@@ -1,0 +1,1 @@
+"""From a model to its return matrices Ψ and Ψ̂."""
