@@ -40,15 +40,13 @@ class FluidModel:
         names: Sequence[str] | None = None,
         input_rates: Any = None,
     ) -> None:
+        self.names = None if names is None else tuple(map(str, names))
         self.transitions: Sparse
-        self.transitions, notices = checked_transitions(generator)
+        self.transitions, notices = checked_transitions(generator, self.names)
         self.phases: int = self.transitions.shape[0]
-        self.rates: Array = checked_rates(rates, self.phases)
+        self.rates: Array = checked_rates(rates, self.phases, names=self.names)
         self.rates.flags.writeable = False
         self.buffer = _checked_buffer(buffer)
-        self.names = None if names is None else tuple(map(str, names))
-        if self.names is not None and len(self.names) != self.phases:
-            raise InputError(f"There are {len(self.names)} names for {self.phases} phases.")
         self.input_rates = None if input_rates is None else self._checked_input(input_rates)
         self.notices = tuple(notices)
         for notice in notices:

@@ -1,6 +1,10 @@
-"""Turn what a user passes for a generator and its rates into checked arrays."""
+"""Turn what a user passes for a generator and its rates into checked arrays.
 
-from typing import Any
+Every tolerance is relative to the row's own outflow, so the unit of time never matters.
+"""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,40 +15,268 @@ from .errors import InputError
 _EXACT = 1e-12
 _SIX_DIGITS = 1.01e-5  # half a unit in the sixth digit, on the diagonal and on the rest of the row
 
-
-def checked_transitions(generator: Any) -> tuple[Sparse, list[str]]:
-    """Return the generator's off-diagonal part, and notices of what was repaired."""
-    try:
-        T = sp.csr_array(generator, dtype=float, copy=True)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"The generator is not a matrix of numbers: {error}") from None
-    if T.ndim != 2 or T.shape[0] != T.shape[1] or T.shape[0] == 0:
-        raise InputError(f"The generator must be square and not empty, but its shape is {T.shape}.")
-    T.sum_duplicates()
-    diagonal = T.diagonal()
-    rows = np.repeat(np.arange(T.shape[0]), np.diff(T.indptr))
-    if not np.isfinite(T.data).all():
-        raise InputError("The generator has NaN or infinite entries.")
-    T.data[rows == T.indices] = 0
-    T.eliminate_zeros()
-    if (T.data < 0).any():
-        raise InputError("The generator has a negative transition rate.")
-    outflow = T.sum(axis=1)
-    gap = np.abs(outflow + diagonal)
-    if not diagonal.any() or (gap <= _EXACT * outflow).all():
-        return T, []
-    if (gap > _SIX_DIGITS * outflow).any():
-        raise InputError(f"Row {np.argmax(gap > _SIX_DIGITS * outflow)} does not sum to zero.")
-    return T, ["The diagonal was rounded, and has been rebuilt from the off-diagonal rates."]
+Names: TypeAlias = Sequence[str] | None
 
 
-def checked_rates(rates: Any, phases: int, what: str = "rates") -> Array:
-    """Return one finite rate per phase, from a vector or a diagonal matrix."""
-    values = np.array(rates.diagonal() if sp.issparse(rates) else rates, dtype=float)
-    if values.ndim == 2:
-        values = values.diagonal().copy()
-    if values.shape != (phases,):
-        raise InputError(f"There are {values.size} {what} for {phases} phases.")
-    if not np.isfinite(values).all():
-        raise InputError(f"The {what} have NaN or infinite entries.")
+def checked_transitions(generator: Any, names: Names = None) -> tuple[Sparse, list[str]]:
+    """Return the generator's off-diagonal part as canonical CSR, and notices of any repair."""
+    matrix = checked_numbers(generator, "generator")
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.shape[0] == 0:
+        raise InputError(
+            f"The generator must be square and not empty, but its shape is {matrix.shape}. "
+            "Give one row and one column for each phase."
+        )
+    n = matrix.shape[0]
+    if names is not None and len(names) != n:
+        raise InputError(f"There are {len(names)} names for {n} phases. Give one for each phase.")
+
+    rows, columns, values = _nonzeros(matrix)
+    if not (finite := np.isfinite(values)).all():
+        k = finite.argmin()
+        raise InputError(
+            f"The generator has {_spelled(values[k])} in {_entry(rows[k], columns[k], names)}. "
+            "Every rate must be a finite number."
+        )
+    off = rows != columns
+    diagonal = np.zeros(n)
+    diagonal[rows[~off]] = values[~off]
+    rows, columns, values = rows[off], columns[off], values[off]
+
+    if (negative := values < 0).any():
+        k = negative.argmax()
+        found = f"a negative transition rate, {values[k]:g}, in "
+        found += _entry(rows[k], columns[k], names)
+        if negative.all() and (diagonal >= 0).all():
+            raise InputError(
+                f"The generator's signs seem to be flipped: it has {found}, and no positive one. "
+                "Multiply it by -1."
+            )
+        raise InputError(f"The generator has {found}. Only its diagonal may be negative.")
+
+    starts = np.zeros(n + 1, dtype=sp.get_index_dtype(maxval=max(n, values.size)))
+    np.cumsum(np.bincount(rows, minlength=n), out=starts[1:])
+    transitions = sp.csr_array((values, columns.astype(starts.dtype), starts), shape=(n, n))
+    outflow = np.bincount(rows, values, minlength=n)
+    if np.isinf(outflow).any():
+        raise InputError(
+            f"The rates in row {_place(outflow.argmax(), names)} of the generator overflow when "
+            "added. Measure time in a smaller unit."
+        )
+    with np.errstate(over="ignore"):
+        return transitions, _judge_diagonal(transitions, outflow, diagonal, names)
+
+
+def checked_rates(rates: Any, phases: int, what: str = "rates", names: Names = None) -> Array:
+    """Return one finite rate per phase, from a vector, a row, a column or a diagonal matrix."""
+    given = checked_numbers(rates, what)
+    shape = given.shape
+    is_vector = given.ndim < 2 or (given.ndim == 2 and 1 in shape)
+    if not is_vector and (given.ndim > 2 or shape[0] != shape[1]):
+        raise InputError(
+            f"The {what} have shape {shape}. Give a vector of length {phases}, or a diagonal matrix."
+        )
+    if (count := int(np.prod(shape)) if is_vector else shape[0]) != phases:
+        raise InputError(
+            f"The lengths differ: there are {count} {what} for {phases} phases. "
+            "Give one for each row of the generator."
+        )
+    if is_vector:
+        values = np.array(given.toarray() if sp.issparse(given) else given).reshape(phases)
+    else:
+        rows, columns, entries = _nonzeros(given)
+        if (off := rows != columns).any():
+            k = off.argmax()
+            raise InputError(
+                f"The matrix of {what} is not diagonal: it has {entries[k]:g} in "
+                f"{_entry(rows[k], columns[k], names)}. Give a vector or a diagonal matrix, "
+                "and check that it has not changed places with the generator."
+            )
+        values = np.zeros(phases)
+        values[rows] = entries
+    if not (finite := np.isfinite(values)).all():
+        i = finite.argmin()
+        raise InputError(
+            f"The {what} have {_spelled(values[i])} for phase {_place(i, names)}. "
+            "Every rate must be a finite number."
+        )
     return values
+
+
+def checked_numbers(given: Any, what: str) -> Any:
+    """Return `given` as a sparse or dense array of doubles, which may share its memory."""
+    if sp.issparse(given):
+        _check_real(given.dtype, what)
+        _check_indices(given, what)
+        if given.format == "coo" and given.dtype != float:
+            # SciPy's astype adds up repeated entries, and small integers would wrap around.
+            return sp.coo_array((given.data.astype(float), given.coords), shape=given.shape)
+        return given if given.dtype == float else type(given)(given, dtype=float)
+    if given is None or isinstance(given, str | bytes) or hasattr(given, "__fspath__"):
+        raise InputError(
+            f"The {what} must be an array of numbers, not {given!r:.80}. "
+            "To read a file, use load_model."
+        )
+    if isinstance(given, np.ma.MaskedArray) and given.mask.any():
+        raise InputError(f"There are masked entries in the {what}. Fill them with numbers.")
+    try:
+        array = np.asarray(given)
+    except ValueError:
+        raise InputError(f"The rows of the {what} are ragged: {_raggedness(given)}.") from None
+    if array.dtype.kind in "OUS":
+        return _from_objects(np.asarray(given, dtype=object), what)
+    _check_real(array.dtype, what)
+    return array.astype(float, copy=False)
+
+
+def _judge_diagonal(
+    transitions: Sparse, outflow: Array, diagonal: Array, names: Names
+) -> list[str]:
+    """Accept a diagonal that is absent, right or rounded. Otherwise name the likeliest slip."""
+    if not diagonal.any():
+        if (np.abs(outflow - 1) > _EXACT).any():
+            return []
+        return [
+            "The generator has no diagonal and every row sums to 1. Its entries are taken as "
+            "transition rates, not as transition probabilities."
+        ]
+    if _balanced(outflow, diagonal, _EXACT).all():
+        return []
+
+    rounded = _balanced(outflow, diagonal, _SIX_DIGITS)
+    i = (_balanced(outflow, diagonal, _EXACT) if rounded.all() else rounded).argmin()
+    found = f"row {_place(i, names)} sums to {outflow[i] + diagonal[i]:.6g} instead of 0"
+    inflow = np.bincount(transitions.indices, transitions.data, minlength=diagonal.size)
+    # When only the weak couplings are asymmetric, a transpose passes for a rounded generator.
+    # Its columns give it away, by summing to zero far better than its rows.
+    if _balanced(inflow, diagonal, _EXACT if rounded.all() else _SIX_DIGITS).all():
+        raise InputError(
+            f"The generator seems to be transposed: its columns sum to zero, but {found}. "
+            "Transpose it, so that row i holds the rates out of phase i."
+        )
+    if rounded.all():
+        return [
+            f"The generator's diagonal looks rounded: {found}. "
+            "It has been rebuilt from the off-diagonal rates."
+        ]
+    for lines, total in (("rows", outflow), ("columns", inflow)):
+        if (diagonal >= 0).all() and (np.abs(total + diagonal - 1) <= _SIX_DIGITS).all():
+            P = "P" if lines == "rows" else "P.T"
+            raise InputError(
+                f"This is a transition-probability matrix P, not a generator: its {lines} sum "
+                f"to 1. For a chain that takes steps at rate q, give q * ({P} - I)."
+            )
+    raise InputError(
+        f"In the generator, {found}: its diagonal entry is {diagonal[i]:.9g}, and its other "
+        f"entries add up to {outflow[i]:.9g}. Correct the row, or leave out the whole diagonal "
+        "to have it computed."
+    )
+
+
+def _balanced(flow: Array, diagonal: Array, tolerance: float) -> Any:
+    return np.isfinite(flow) & (np.abs(flow + diagonal) <= tolerance * flow)
+
+
+def _nonzeros(matrix: Any) -> tuple[Any, Any, Array]:
+    """The rows, columns and values of the nonzero entries, in row-major order."""
+    if not sp.issparse(matrix):
+        rows, columns = matrix.nonzero()
+        return rows, columns, matrix[rows, columns]
+    matrix = matrix.tocsr()
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+    rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    columns, values = matrix.indices[: rows.size], matrix.data[: rows.size]
+    kept = slice(None) if values.all() else values != 0
+    return rows[kept], columns[kept], values[kept]
+
+
+def _check_real(dtype: np.dtype, what: str) -> None:
+    if dtype.kind == "c":
+        raise InputError(
+            f"The {what} must be real, not complex. If the imaginary parts are only rounding "
+            "errors, give the real part."
+        )
+    if dtype.kind not in "biuf":
+        raise InputError(f"The {what} must consist of real numbers, not of {dtype}.")
+
+
+def _check_indices(matrix: Any, what: str) -> None:
+    """SciPy's compiled conversions trust the indices, and a bad one can crash the process."""
+    damaged = f"The sparse matrix of the {what} is damaged"
+    if matrix.format == "coo":
+        axes = list(zip(matrix.coords, matrix.shape, strict=True))
+    elif matrix.format in ("csr", "csc", "bsr"):
+        shape = (1, *matrix.shape)[-2:]
+        height, width = getattr(matrix, "blocksize", (1, 1))
+        major, minor = (shape[0] // height, shape[1] // width)[
+            :: -1 if matrix.format == "csc" else 1
+        ]
+        starts = matrix.indptr
+        if (
+            starts.size != major + 1
+            or starts[0] != 0
+            or starts[-1] > matrix.indices.size
+            or (starts[1:] < starts[:-1]).any()
+        ):
+            raise InputError(f"{damaged}: its indptr is out of range or order. Build it again.")
+        axes = [(matrix.indices, minor)]
+    elif matrix.format == "lil":
+        return _check_indices(matrix.tocsr(), what)
+    else:
+        return
+    for indices, size in axes:
+        if indices.size != len(matrix.data):
+            raise InputError(f"{damaged}: its indices and values differ in number. Build it again.")
+        if indices.size and not 0 <= indices.min() <= indices.max() < size:
+            wrong = indices[(indices < 0) | (indices >= size)][0]
+            raise InputError(
+                f"{damaged}: the index {wrong} is out of range for shape {matrix.shape}. "
+                "Indices count from 0."
+            )
+
+
+def _from_objects(objects: Any, what: str) -> Array:
+    """Convert fractions, decimals and the like one by one, so that a failure has a place."""
+    values = np.empty(objects.shape)
+    for index, item in np.ndenumerate(objects):
+        try:
+            if isinstance(item, str | bytes | np.complexfloating):
+                raise TypeError  # float() would take these, and drop an imaginary part
+            values[index] = float(item)
+        except (TypeError, ValueError, OverflowError):
+            kind = "the string " if isinstance(item, str | bytes) else ""
+            where = f" at position {list(index)}" if index else ""
+            raise InputError(
+                f"The {what} must consist of real numbers that fit a double. "
+                f"Replace {kind}{item!r:.60}{where}."
+            ) from None
+    return values
+
+
+def _raggedness(rows: Any) -> str:
+    lengths = [len(row) if isinstance(row, list | tuple) else np.size(row) for row in rows]
+    for i, length in enumerate(lengths):
+        if length != lengths[0]:
+            return (
+                f"row {_place(i, None)} has length {length}, and the first has {lengths[0]}. "
+                "Make them equally long"
+            )
+    return "some entries are sequences. Give one number in each place"
+
+
+def _place(index: Any, names: Names) -> str:
+    """An index from 0, with a gloss for those whose file or language counts from 1."""
+    if names is not None:
+        return f"{index} ({str(names[index])!r})"
+    k = int(index) + 1
+    ending = "th" if k % 100 in (11, 12, 13) else {1: "st", 2: "nd", 3: "rd"}.get(k % 10, "th")
+    return f"{index} (the {k}{ending})"
+
+
+def _entry(row: Any, column: Any, names: Names) -> str:
+    return f"row {_place(row, names)}, column {_place(column, names)}"
+
+
+def _spelled(value: float) -> str:
+    return "NaN" if np.isnan(value) else "an infinite value"

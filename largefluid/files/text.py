@@ -1,0 +1,109 @@
+"""From a path to bytes, and from bytes to text, however the file was saved."""
+
+import codecs
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TypeAlias
+
+from ..errors import InputError, ModelNotice
+from .limits import MAX_BYTES, check_bytes, unpack
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+_MARKS = {  # UTF-32 comes first, because its little-endian mark begins with that of UTF-16
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_OTHER_PACKERS = {b"BZh91AY": "bzip2", b"\xfd7zXZ": "xz", b"\x28\xb5\x2f\xfd": "Zstandard"}
+_WESTERN = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+}
+
+
+def read_text(path: PathLike) -> str:
+    """The text of a file, unpacked if gzipped, without byte-order mark and with "\\n" line ends."""
+    with blaming(path):
+        return decode(read_bytes(path), path)
+
+
+@contextmanager
+def blaming(*paths: PathLike) -> Iterator[None]:
+    """Put the file's name in front of any input error, so that no parser has to carry it."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{' and '.join(map(str, paths))}: {error}") from None
+
+
+def notify(path: PathLike, notice: str) -> None:
+    """Tell the user of a guess or a repair made in reading a file."""
+    warnings.warn(f"{path}: {notice}", ModelNotice, stacklevel=2)
+
+
+def read_bytes(path: PathLike) -> bytes:
+    """The content of a file, unpacked if gzipped."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"The path of a file is needed, not a {type(path).__name__}.")
+    try:
+        with Path(path).expanduser().open("rb") as file:
+            check_bytes(size := os.fstat(file.fileno()).st_size)
+            pieces = [file.read(size)]
+            # A pipe reports no size, so it is measured as it comes.
+            while size <= MAX_BYTES and (piece := file.read(2**20)):
+                pieces.append(piece)
+                size += len(piece)
+            check_bytes(size)
+    except FileNotFoundError:
+        raise InputError("The file does not exist. Check its name and its folder.") from None
+    except (OSError, ValueError, RuntimeError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"The file cannot be read: {reason}.") from None
+    data = b"".join(pieces)
+    for mark, packer in _OTHER_PACKERS.items():
+        if data.startswith(mark):
+            raise InputError(f"The file is packed with {packer}. Unpack it, or use gzip.")
+    return unpack([data])[0] if data.startswith(b"\x1f\x8b") else data
+
+
+def decode(data: bytes, path: PathLike) -> str:
+    """Decode the content of the text file at `path`."""
+    encoding = _encoding(data)
+    if encoding == "utf-8" and b"\0" in data:
+        line = data.count(b"\n", 0, data.index(b"\0")) + 1
+        raise InputError(
+            f"Line {line} has a NUL byte: the file is damaged, or in an unknown binary format."
+        )
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        if encoding != "utf-8":
+            raise InputError(f"The {encoding.upper()} text is damaged: {error.reason}.") from None
+        # No file says which code page it is in, but all agree on digits and separators.
+        text = data.decode("utf-8", "surrogateescape").translate(_WESTERN)
+        line = data.count(b"\n", 0, error.start) + 1
+        notify(
+            path,
+            f"Line {line} is not UTF-8, and was read as Windows-1252. Numbers are not affected. "
+            "If names look wrong, save the file as UTF-8.",
+        )
+    if "\r" in text:
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    return text.lstrip("\ufeff").removesuffix("\x1a")  # DOS ends a file with Ctrl-Z
+
+
+def _encoding(data: bytes) -> str:
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    # Without a mark, the zero bytes of two leading ASCII characters tell width and byte order.
+    return {
+        (False, True, True, True): "utf-32-le",
+        (True, True, True, False): "utf-32-be",
+        (False, True, False, True): "utf-16-le",
+        (True, False, True, False): "utf-16-be",
+    }.get(tuple(byte == 0 for byte in data[:4]), "utf-8")  # type: ignore[arg-type]
