@@ -11,7 +11,6 @@ from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import numpy as np
-import scipy.sparse as sp
 
 from .._types import Array, Matrix, Sparse
 from . import dense
@@ -33,13 +32,19 @@ class Backend(Protocol):
         """The product of a tall and a wide matrix."""
 
     def from_columns(self, source: ColumnSource, sizes: Sequence[int]) -> list[list[Matrix]]:
-        """A square matrix made in column panels, and cut into blocks with the given sides."""
+        """A square matrix made in column panels, and cut into blocks with the given sides.
+
+        Rows of a panel beyond the last block are dropped.
+        """
 
     def inverse(self, N: Matrix, slack: Array) -> Matrix:
         """The inverse of the M-matrix with off-diagonal part −N and row sums `slack`.
 
         N's diagonal is ignored. With N ≥ 0 and slack ≥ 0 every entry is accurate.
         """
+
+    def rescale(self, A: Matrix, factors: Array) -> Matrix:
+        """Probabilities times a factor per row, rounded to 1e-150. May overwrite A."""
 
     def map(self, function: Callable[..., Array], *arguments: Any) -> Matrix:
         """An entrywise function of matrices, columns (n × 1), rows (1 × n) and numbers."""
@@ -67,15 +72,19 @@ class InProcess:
             for start in range(0, size, dense.PANEL):
                 stop = min(start + dense.PANEL, size)
                 panel = source.columns(edges[j] + start, edges[j] + stop)
-                for row, part in zip(blocks, np.split(panel, edges[1:-1]), strict=True):
+                for row, part in zip(blocks, np.split(panel, edges[1:]), strict=False):
                     row[j][:, start:stop] = part
         return blocks
 
     def inverse(self, N: Array | Sparse, slack: Array) -> Array:
         return dense.inverse(dense.filled(N), slack)
 
+    def rescale(self, A: Array, factors: Array) -> Array:
+        A *= factors[:, None]
+        return dense.flush(A)
+
     def map(self, function: Callable[..., Array], *arguments: Any) -> Array:
-        return function(*(a.toarray() if sp.issparse(a) else a for a in arguments))
+        return function(*map(dense.filled, arguments))
 
     def largest(self, function: Callable[..., Array], *arguments: Any) -> float:
         return float(np.max(self.map(function, *arguments), initial=-np.inf))

@@ -2,13 +2,20 @@
 
 from __future__ import annotations
 
+import contextlib
+import threading
 from typing import Any, Protocol
 
+import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from .._types import Array, Sparse
 from ..errors import AccuracyError
+from .elimination import Elimination
+
+TRUSTED = 1e-13  # the probability that a factorization may lose from a row
 
 
 class Factorization(Protocol):
@@ -54,3 +61,51 @@ class SuperLU:
 
     def solve(self, B: Array, transpose: bool = False) -> Array:
         return self.factors.solve(B, "T" if transpose else "N")
+
+
+class SciPySolver:
+    """SuperLU, replaced by GTH elimination for a matrix on which its pivots lose digits."""
+
+    name = "scipy"
+
+    def factorize(self, N: Sparse, slack: Array) -> Factorization:
+        with contextlib.suppress(AccuracyError):
+            factors = SuperLU(assemble(N, slack))
+            # M·1 = slack, and a pivot's error shows in this one solve as a lost probability.
+            if (slack < 0).any() or np.abs(factors.solve(slack) - 1).max() <= TRUSTED:
+                return factors
+        return Elimination(N, slack)
+
+    def describe(self) -> dict[str, Any]:
+        return {"name": self.name}
+
+
+class Deferred:
+    """A factorization that travels as its matrix, and is made once in each process that uses it."""
+
+    def __init__(self, solver: LinearSolver, N: Sparse, slack: Array) -> None:
+        self.recipe = solver, N, slack
+        self._lock = threading.Lock()
+        self._factors: Factorization | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Deferred, self.recipe
+
+    def solve(self, B: Array, transpose: bool = False) -> Array:
+        with self._lock:
+            if self._factors is None:
+                solver, N, slack = self.recipe
+                self._factors = solver.factorize(N, slack)
+        return self._factors.solve(B, transpose)
+
+
+def fills_in(N: Sparse) -> bool:
+    """Whether the factors of a matrix with N's pattern would be close to dense.
+
+    The envelope after a bandwidth-reducing ordering bounds the fill, and costs no factorization.
+    """
+    n = N.shape[0]
+    pattern = sp.csr_array(N + N.T + sp.eye_array(n))
+    position = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True))
+    first = np.minimum.reduceat(position[pattern.indices], pattern.indptr[:-1])
+    return 2 * float((position - first).sum()) > n**2 / 8

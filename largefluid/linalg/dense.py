@@ -1,0 +1,124 @@
+"""Dense kernels, chiefly the inverse of an M-matrix without subtraction.
+
+An M-matrix is always given as (N, slack): its off-diagonal part is −N and its row sums are
+`slack`. Its diagonal, the only place where digits can cancel, is never stored, and every pivot is
+rebuilt as a sum of nonnegative terms. This is the idea of Grassmann, Taksar and Heyman (GTH).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from operator import matmul
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._types import Array, Matrix, Sparse
+from ..errors import AccuracyError
+
+EPS = float(np.finfo(float).eps)
+PANEL = 128  # columns solved at once: wide enough for BLAS, narrow enough for the cache
+
+_LEAF = 64
+_TIE_BREAK = 1 - 1e-6 * np.arange(_LEAF)
+_MOST_VISITS = 8.0
+_GRAIN = 2.0**-446  # its last bit is 1e-150, so a product of two such bits is still normal
+
+
+def filled(A: Any) -> Array:
+    """A as an ndarray."""
+    return A.toarray() if sp.issparse(A) else A
+
+
+def flush(A: Array) -> Array:
+    """Round entries to multiples of 1e-150, in place. Subnormal numbers slow many processors."""
+    A += _GRAIN
+    A -= _GRAIN
+    return A
+
+
+def multiply_add(A: Matrix, B: Matrix, C: Matrix | Sparse) -> Matrix:
+    """AB + C, with no temporary when all are ndarrays."""
+    total = A @ B
+    total += C
+    return total
+
+
+def add_row_sums(total: Array, A: Matrix) -> Array:
+    """total + A·1."""
+    return total + A @ np.ones(A.shape[1])
+
+
+def inverse(N: Array, slack: Array) -> Array:
+    """The inverse of the M-matrix (N, slack), with every entry accurate. Ignores N's diagonal."""
+    n = len(slack)
+    if n <= 1:
+        if not (slack > 0).all():
+            raise AccuracyError(
+                "A pivot vanished: some phases are left with a probability too small for double "
+                "precision. Remove them, or raise the rates that lead out of them."
+            )
+        return np.diag(1 / slack)
+    if n <= _LEAF and (X := _inverse_by_lapack(N, slack)) is not None:
+        return X
+    a, b = slice(n // 2), slice(n // 2, n)
+    blocks = [[N[a, a], N[a, b]], [N[b, a], N[b, b]]]
+    gauss_jordan(blocks, [slack[a], slack[b]], inverse)
+    X = np.empty((n, n))
+    (X[a, a], X[a, b]), (X[b, a], X[b, b]) = blocks
+    return X
+
+
+def _inverse_by_lapack(N: Array, slack: Array) -> Array | None:
+    """LAPACK's inverse, if it is as good as GTH's.
+
+    The transpose is dominant by columns, so no rows are swapped once ties are broken, and only the
+    pivots see a subtraction. Its harm is bounded by the expected number of visits to a phase.
+    """
+    n = len(slack)
+    M = -N
+    M.flat[:: n + 1] = 0
+    M.flat[:: n + 1] = diagonal = slack - M.sum(axis=1)
+    try:
+        X = np.linalg.inv((M * _TIE_BREAK[:n]).T).T * _TIE_BREAK[:n, None]
+    except np.linalg.LinAlgError:
+        return None
+    visits = diagonal * X.diagonal()
+    return X if visits.min() > 0.5 and visits.max() <= _MOST_VISITS else None
+
+
+def _now(function: Callable[..., Any], *arguments: Any) -> Any:
+    return function(*arguments)
+
+
+def gauss_jordan(
+    N: list[list[Any]],
+    slack: list[Any],
+    invert: Callable[[Any, Any], Any],
+    call: Callable[..., Any] = _now,
+) -> None:
+    """Replace the blocks of the M-matrix (N, slack) by those of its inverse, by additions only.
+
+    `invert` inverts one diagonal block. Every operation passes through `call`, which on a cluster
+    makes it a task. All the updates that follow one pivot are independent of each other.
+    """
+    sides = range(len(slack))
+    for k in sides:
+        leaving = slack[k]
+        for block in N[k][k + 1 :]:
+            leaving = call(add_row_sums, leaving, block)
+        pivot = call(invert, N[k][k], leaving)
+        N[k] = [pivot if j == k else call(matmul, pivot, N[k][j]) for j in sides]
+        lost = call(matmul, pivot, slack[k]) if k < sides[-1] else None
+        for i in sides:
+            if i == k:
+                continue
+            entering = N[i][k]
+            if i > k:
+                slack[i] = call(multiply_add, entering, lost, slack[i])
+            for j in sides:
+                if j == k:
+                    N[i][j] = call(matmul, entering, pivot)
+                else:
+                    N[i][j] = call(multiply_add, entering, N[k][j], N[i][j])

@@ -1,0 +1,110 @@
+"""The phase process on its own: its closed class, its stationary law and the mean drift."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from .._types import Array, Indices, Sparse
+from ..errors import NoStationaryLawError, UnstableError
+from ..linalg.backend import Backend
+from ..linalg.elimination import stationary_vector
+from ..model import FluidModel
+
+_ZERO_DRIFT = 4e-15  # relative to the flows whose difference it is: the rounding error in π
+
+
+@dataclass(frozen=True)
+class Balance:
+    """A model with π, the stationary law of its phase, and the phases of its closed class."""
+
+    model: FluidModel
+    pi: Array
+    closed: Indices
+
+    @cached_property
+    def flows(self) -> tuple[Array, Array]:
+        """π|c| on the rising and on the falling phases."""
+        flow = self.pi * np.abs(self.model.rates)
+        return flow[self.model.rising], flow[self.model.falling]
+
+    @cached_property
+    def drift(self) -> float:
+        """The mean net rate."""
+        return float(self.flows[0].sum() - self.flows[1].sum())
+
+    @property
+    def load(self) -> float:
+        """Mean input over mean service, or without input rates, mean rise over mean fall."""
+        inflow = self.model.input_rates
+        mean_input = float(self.flows[0].sum() if inflow is None else self.pi @ inflow)
+        mean_service = mean_input - self.drift
+        return mean_input / mean_service if mean_service > 0 else np.inf
+
+    @property
+    def margin(self) -> float:
+        """The drift's size, relative to the two flows whose difference it is."""
+        total = self.flows[0].sum() + self.flows[1].sum()
+        return abs(self.drift) / total if total else 0.0
+
+    @property
+    def recurrence(self) -> str:
+        """ "positive", "null" or "transient"."""
+        if self.margin <= _ZERO_DRIFT:
+            return "null"
+        return "positive" if self.drift < 0 else "transient"
+
+    def require_stable(self) -> None:
+        """Raise unless an unlimited buffer has a stationary level."""
+        if self.recurrence != "positive":
+            trouble = "has zero drift" if self.recurrence == "null" else "is unstable"
+            raise UnstableError(
+                f"The queue {trouble} (mean drift {self.drift:.6g}, load {self.load:.6g}), so its "
+                "level has no stationary distribution. Lower the load below 1 or give the model "
+                "a finite buffer. The return matrices are still available from solve()."
+            )
+
+
+def find_balance(model: FluidModel, backend: Backend) -> Balance:
+    """Compute π, after making sure that it is unique and that the level moves."""
+    closed = closed_class(model)
+    pi = np.zeros(model.phases)
+    pi[closed] = stationary_vector(restricted(model.transitions, closed), backend)
+    return Balance(model, pi, closed)
+
+
+def restricted(N: Sparse, phases: Indices) -> Sparse:
+    """The transitions among some phases, given in increasing order."""
+    return N if len(phases) == N.shape[0] else N[phases][:, phases]
+
+
+def closed_class(model: FluidModel) -> Indices:
+    """The phases of the one class that the chain never leaves."""
+    T = model.transitions
+    count, labels = connected_components(T, connection="strong")
+    source, target = np.repeat(labels, np.diff(T.indptr)), labels[T.indices]
+    closed = np.setdiff1d(np.arange(count), source[source != target])
+    moving = np.bincount(labels, weights=model.rates != 0)[closed] > 0
+    if not moving.all():
+        phases = np.flatnonzero(labels == closed[~moving][0])
+        raise NoStationaryLawError(
+            f"The chain has a closed set of {phases.size} zero-rate phases ({_list(model, phases)}"
+            "). The level freezes there wherever it happens to be, so it has no stationary "
+            "distribution. Add a transition out of them, or give one of them a rate."
+        )
+    if closed.size > 1:
+        shown = "; ".join(_list(model, np.flatnonzero(labels == label)) for label in closed[:3])
+        raise NoStationaryLawError(
+            f"The chain has {closed.size} closed classes (phases {shown}), so the long run depends "
+            "on the first phase. Solve each class as a model of its own, or add the missing "
+            "transitions between them."
+        )
+    return np.flatnonzero(labels == closed[0])
+
+
+def _list(model: FluidModel, phases: Indices) -> str:
+    names = [model.names[i] if model.names else str(i) for i in phases[:4]]
+    return ", ".join(names) + (", ..." if len(phases) > 4 else "")

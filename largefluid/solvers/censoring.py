@@ -1,0 +1,90 @@
+"""The phase process seen only while the level moves: T̃ = T±± + T±₀(−T₀₀)⁻¹T₀±.
+
+T̃ fills in, so it is applied through one sparse factorization of T₀₀. It is written out only in
+blocks of Ψ's own size, or sparsely when few phases touch the zero-rate ones.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._types import Array, Matrix, Sparse
+from ..linalg.backend import Backend, row_sums
+from ..linalg.dense import PANEL
+from ..linalg.sparse import Deferred, LinearSolver
+from ..model import FluidModel
+
+
+class Censored:
+    """T̃, on the rising phases followed by the falling ones.
+
+    Its rates exclude the diagonal of T, but include excursions that come back to the same phase.
+    """
+
+    def __init__(self, model: FluidModel, solver: LinearSolver) -> None:
+        self.moving = np.concatenate([model.rising, model.falling])
+        self.resting = model.resting
+        self.sides = slice(model.rising.size), slice(model.rising.size, self.moving.size)
+        self.speed = np.abs(model.rates[self.moving])
+        self.outflow = model.outflow[self.moving]
+        T = model.transitions
+        self.direct: Sparse = T[self.moving][:, self.moving]
+        if self.resting.size:
+            self.stopping: Sparse = T[self.moving][:, self.resting]
+            self.starting: Sparse = T[self.resting][:, self.moving]
+            self.rest = Deferred(solver, T[self.resting][:, self.resting], row_sums(self.starting))
+
+    def apply(self, V: Array) -> Array:
+        """The rates times a thin matrix."""
+        if not self.resting.size:
+            return self.direct @ V
+        return self.direct @ V + self.stopping @ self.rest.solve(self.starting @ V)
+
+    def columns(self, start: int, stop: int) -> Array:
+        """Some columns of the rates."""
+        return self.apply(np.eye(self.moving.size, stop - start, -start))
+
+    def to_phases(self, rows: Array) -> Array:
+        """Extend stationary quantities from the moving phases to all, in the model's order."""
+        table = np.empty((len(rows), self.moving.size + self.resting.size))
+        table[:, self.moving] = rows
+        if self.resting.size:
+            table[:, self.resting] = self.rest.solve(self.stopping.T @ rows.T, transpose=True).T
+        return table
+
+    @cached_property
+    def weights(self) -> Array:
+        """The row sums of `to_phases`: time spent in a phase and in the rests that follow it."""
+        if not self.resting.size:
+            return np.ones(self.moving.size)
+        return 1 + self.stopping @ self.rest.solve(np.ones(self.resting.size))
+
+    @cached_property
+    def sparse(self) -> Sparse | None:
+        """The rates, if they are about as sparse as T."""
+        if not self.resting.size:
+            return self.direct
+        rows, columns = np.flatnonzero(row_sums(self.stopping)), np.unique(self.starting.indices)
+        if rows.size * columns.size > max(4 * self.direct.nnz, 10_000):
+            return None
+        through = np.empty((rows.size, columns.size))
+        for start in range(0, columns.size, PANEL):
+            part = slice(start, start + PANEL)
+            ends = self.rest.solve(self.starting[:, columns[part]].toarray())
+            through[:, part] = self.stopping[rows] @ ends
+        i, j = np.nonzero(through)
+        return self.direct + sp.csr_array((through[i, j], (rows[i], columns[j])), self.direct.shape)
+
+    def blocks(self, backend: Backend) -> list[list[Matrix]]:
+        """The ++, +−, −+ and −− blocks of the rates per unit of level, |c|⁻¹T̃; sparse if may be."""
+        if self.sparse is not None:
+            rates = sp.csr_array(sp.diags_array(1 / self.speed) @ self.sparse)
+            return [[rates[i, j] for j in self.sides] for i in self.sides]
+        blocks = backend.from_columns(self, [side.stop - (side.start or 0) for side in self.sides])
+        return [
+            [block * (1 / self.speed[side, None]) for block in row]
+            for row, side in zip(blocks, self.sides, strict=True)
+        ]

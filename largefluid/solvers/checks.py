@@ -1,0 +1,49 @@
+"""The checks that every Ψ passes before anyone sees it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._types import Matrix
+from ..errors import AccuracyError
+from .problem import Problem
+
+TOLERANCE = 1e-11
+
+_PROBES = 4
+
+
+def verified_residual(problem: Problem, psi: Matrix, mirrored: bool = False) -> float:
+    """Check Ψ (or Ψ̂, if `mirrored`), and return its relative residual.
+
+    The residual B + AΨ + ΨD + ΨCΨ is applied to a vector of ones and to vectors of random signs.
+    That costs no dense product, and no entry of the residual can hide from all of them. Each row
+    is measured against the size of its terms.
+    """
+    T, balance = problem.censored, problem.balance
+    (near, far), (flow, back) = T.sides, balance.flows
+    if mirrored:
+        near, far, flow, back = far, near, back, flow
+    Z = np.random.default_rng(0).choice([-1.0, 1.0], (psi.shape[1], _PROBES))
+    Z[:, 0] = 1
+    V = np.empty((T.moving.size, _PROBES))
+    V[near], V[far] = psi @ Z, Z
+    diagonal = (T.outflow / T.speed)[:, None]
+    moves = T.apply(V) / T.speed[:, None] - diagonal * V
+    returned = psi @ np.hstack([moves[far], diagonal[far]])
+    size = np.maximum(diagonal[near] + returned[:, -1:], np.finfo(float).tiny)
+    residual = float(np.max(np.abs(moves[near] + returned[:, :-1]) / size))
+
+    certain = balance.recurrence != ("positive" if mirrored else "transient")
+    sums = V[near, 0]
+    defect = float(np.max(np.abs(sums - 1) if certain else sums - 1))
+    if not certain and back.sum() > 1e-100 * flow.sum():
+        # Each crossing against the drift ends an excursion, so the two flows match.
+        defect = max(defect, float(np.abs(flow @ psi - back).sum() / flow.sum()))
+    if not (residual <= TOLERANCE and defect <= TOLERANCE):
+        raise AccuracyError(
+            f"The return matrix failed its checks: relative residual {residual:.1e} and error in "
+            f"its sums {defect:.1e}, against a tolerance of {TOLERANCE:.0e}. Try method='adda' "
+            "with linear_solver='scipy', which subtracts nowhere."
+        )
+    return residual

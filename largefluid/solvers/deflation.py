@@ -1,0 +1,94 @@
+"""Finish the doubling on a small problem, once E and F have low rank.
+
+Across a tall strip the phase forgets where it began, so E ≈ E₁E₂ and F ≈ F₁F₂ with few columns in
+E₁ and F₁. What happens at a seam between such strips is itself a strip of that small size, and
+Ψ = G + E₁Ψ′F₂, Ψ̂ = H + F₁Ψ̂′E₂. Its entries have both signs, so this is accurate only in norm.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._types import Array, Matrix
+from ..linalg.backend import InProcess
+from .strip import Seam, Strip
+
+_NEGLIGIBLE = 1e-14  # a singular value of E or F, whose norms are at most about 1
+_SPARE = 10  # columns beyond the rank, which make a random sketch reliable
+_MOST_RANK = 400  # the factors come to the calling process, which must stay small
+_SMALLEST_SIDE = 100
+
+
+class Pivoted(InProcess):
+    """For the small problem, whose I − GH is no M-matrix and needs pivoting."""
+
+    def inverse(self, N: Matrix, slack: Array) -> Array:
+        return np.linalg.inv(np.eye(len(slack)) - N)
+
+
+@dataclass
+class Deflated:
+    seam: Seam
+    E1: Array
+    E2: Array
+    F1: Array
+    F2: Array
+
+    def strip(self) -> Strip:
+        """The seam, as a strip between the two factorizations."""
+        G, H = self.seam.lower.G, self.seam.lower.H
+        rank = self.E1.shape[1]
+        rising = self.seam.visits @ np.hstack([self.E1, G @ self.F1])
+        top, bottom = self.E2 @ rising, (self.F2 @ H) @ rising
+        F = self.F2 @ self.F1 + bottom[:, rank:]
+        return Strip(top[:, :rank], top[:, rank:], bottom[:, :rank], F)
+
+    def lift(self, psi: Array, psi_hat: Array) -> tuple[Matrix, Matrix]:
+        """The large problem's Ψ and Ψ̂ from the small one's."""
+        strip, outer = self.seam.lower, self.seam.backend.outer
+        return strip.G + outer(self.E1 @ psi, self.F2), strip.H + outer(self.F1 @ psi_hat, self.E2)
+
+
+def deflate(seam: Seam) -> Deflated | None:
+    """Factor the strip's E and F, if both have low rank."""
+    E, F = seam.lower.E, seam.lower.F
+    if E.shape[0] < _SMALLEST_SIDE:
+        return None
+    rows = []
+    for A in (E, F):
+        if (sketch := _row_sketch(A)) is None:
+            return None
+        rows.append(sketch)
+    return Deflated(seam, *_factors(E, rows[0]), *_factors(F, rows[1]))
+
+
+def _row_sketch(A: Matrix) -> Array | None:
+    """Random combinations of A's rows that span them all, if few enough will do."""
+    n = A.shape[0]
+    size = min(n // 4, _MOST_RANK)
+    random = np.random.default_rng(n)
+    # A narrow sketch first: if its singular values hardly fall, a wide one is not worth its cost.
+    for width, threshold in ((size // 4 + 1, _NEGLIGIBLE**0.25), (size, _NEGLIGIBLE)):
+        left, right = (random.random((2, width, n)) - 0.5) * np.sqrt(12 / width)
+        rows = left @ A
+        values = np.linalg.svd(rows @ right.T, compute_uv=False)
+        rank = int((values > _NEGLIGIBLE).sum()) + _SPARE
+        if rank <= width:
+            return rows[:rank]
+        if values[width * 3 // 4] > threshold * values[0] and width < size:
+            return None
+    return None
+
+
+def _factors(A: Matrix, rows: Array) -> tuple[Array, Array]:
+    """A ≈ A₁A₂ with A₂·1 = 1, so that the small strip's rows sum to 1 like the large one's."""
+    n, rank = A.shape[0], len(rows) + 1
+    basis = np.linalg.qr(np.vstack([np.ones(n), rows]).T)[0].T
+    # Only the first row has a nonzero sum. A reflection shares it out equally.
+    mirror = np.full(rank, -np.sign(basis[0, 0]) / np.sqrt(rank))
+    mirror[0] += 1
+    basis = basis - np.outer(mirror, mirror @ basis) * (2 / (mirror @ mirror))
+    scale = np.sqrt(rank / n)
+    return A @ basis.T / scale, basis * scale

@@ -1,0 +1,70 @@
+"""How many doubling steps a model will take.
+
+The error after k steps is about ρ^(2^k), where ρ is ρ(R₁) for a positive recurrent queue and ρ(W)
+for a transient one (the paper's section 5.4). Both are Cayley transforms of the decay rate η.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from .._types import Array
+from ..linalg.dense import EPS
+from ..linalg.sparse import SuperLU, fills_in
+from ..model import FluidModel
+
+_NULL_STEPS = 54  # one bit a step
+
+
+def rough_decay_rate(model: FluidModel) -> float:
+    """η of the Brownian motion with the level's drift and variance; negative if it drifts up.
+
+    It is exact in heavy traffic, where steps are many, and needs only two rough sparse solves.
+    """
+    n, outflow = model.phases, np.where(model.outflow > 0, model.outflow, model.outflow.max())
+    # The jump chain, made nonsingular by rare killing.
+    M = sp.csr_array(sp.eye_array(n) * (1 + 1e-12) - sp.diags_array(1 / outflow) @ model.transitions)
+    M -= sp.diags_array((model.outflow == 0) * 1.0)
+    factors = None if n > 500 and fills_in(model.transitions) else SuperLU(M)
+
+    def solve(b: Array, transpose: bool) -> Array:
+        if factors:
+            return factors.solve(b, transpose)
+        # A chain that fills in mixes fast, so a Krylov method needs few steps.
+        A = M.T if transpose else M
+        lifted = LinearOperator((n, n), lambda x: A @ x + x.mean(), dtype=float)
+        return gmres(lifted, b, rtol=1e-9, restart=50, maxiter=4)[0]
+
+    pi = solve(np.ones(n), True) / outflow
+    pi /= pi.sum()
+    drift = pi @ model.rates
+    deviation = solve((model.rates - drift) / outflow, False)
+    variance = 2 * pi @ ((model.rates - drift) * (deviation - pi @ deviation))
+    return float(-2 * drift / variance) if variance > 0 else -math.copysign(math.inf, drift)
+
+
+def convergence_rate(decay_rate: float, alpha: float, beta: float) -> float:
+    """ρ(R₁) = (1 − βη)/(1 + αη), or for η < 0 the mirror image, ρ(W)."""
+    if decay_rate < 0:
+        decay_rate, alpha, beta = -decay_rate, beta, alpha
+    decay_rate = min(decay_rate, 0.5 / (alpha + beta))  # beyond this the estimate means nothing
+    return (1 - beta * decay_rate) / (1 + alpha * decay_rate)
+
+
+def expected_steps(model: FluidModel, alpha: float, beta: float) -> int:
+    """The number of steps that the convergence rate predicts."""
+    rate = convergence_rate(rough_decay_rate(model), alpha, beta)
+    if rate >= 1:
+        return _NULL_STEPS
+    return min(math.ceil(math.log2(math.log(EPS) / math.log(rate))), _NULL_STEPS)
+
+
+def steps_left(crossing: float, tolerance: float) -> int | None:
+    """The same from a crossing probability seen in the run, once it is being squared each step."""
+    if not 0 < crossing < 0.1:
+        return None
+    return max(1, math.ceil(math.log2(math.log(tolerance / 4) / math.log(crossing**2))))
