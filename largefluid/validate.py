@@ -56,7 +56,7 @@ def checked_transitions(generator: Any, names: Names = None) -> tuple[Sparse, li
     starts = np.zeros(n + 1, dtype=sp.get_index_dtype(maxval=max(n, values.size)))
     np.cumsum(np.bincount(rows, minlength=n), out=starts[1:])
     transitions = sp.csr_array((values, columns.astype(starts.dtype), starts), shape=(n, n))
-    outflow = np.bincount(rows, values, minlength=n)
+    outflow = _sums(rows, values, n)
     if np.isinf(outflow).any():
         raise InputError(
             f"The rates in row {_place(outflow.argmax(), names)} of the generator overflow when "
@@ -73,7 +73,7 @@ def checked_rates(rates: Any, phases: int, what: str = "rates", names: Names = N
     is_vector = given.ndim < 2 or (given.ndim == 2 and 1 in shape)
     if not is_vector and (given.ndim > 2 or shape[0] != shape[1]):
         raise InputError(
-            f"The {what} have shape {shape}. Give a vector of length {phases}, or a diagonal matrix."
+            f"The {what} have shape {shape}. Give a vector of {phases}, or a diagonal matrix."
         )
     if (count := int(np.prod(shape)) if is_vector else shape[0]) != phases:
         raise InputError(
@@ -145,7 +145,7 @@ def _judge_diagonal(
     rounded = _balanced(outflow, diagonal, _SIX_DIGITS)
     i = (_balanced(outflow, diagonal, _EXACT) if rounded.all() else rounded).argmin()
     found = f"row {_place(i, names)} sums to {outflow[i] + diagonal[i]:.6g} instead of 0"
-    inflow = np.bincount(transitions.indices, transitions.data, minlength=diagonal.size)
+    inflow = _sums(transitions.indices, transitions.data, diagonal.size)
     # When only the weak couplings are asymmetric, a transpose passes for a rounded generator.
     # Its columns give it away, by summing to zero far better than its rows.
     if _balanced(inflow, diagonal, _EXACT if rounded.all() else _SIX_DIGITS).all():
@@ -170,6 +170,10 @@ def _judge_diagonal(
         f"entries add up to {outflow[i]:.9g}. Correct the row, or leave out the whole diagonal "
         "to have it computed."
     )
+
+
+def _sums(phases: Any, values: Array, n: int) -> Array:
+    return np.bincount(phases, values, minlength=n).astype(float, copy=False)
 
 
 def _balanced(flow: Array, diagonal: Array, tolerance: float) -> Any:

@@ -1,0 +1,211 @@
+"""A generator in a table: either the matrix itself, or a list of transitions."""
+
+import itertools
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .._types import Array, Indices
+from ..errors import InputError
+from ..validate import checked_transitions
+from .cells import Rows, number
+from .labels import Names, distinct, name, numbering
+from .table import Table, keyword
+
+Named: TypeAlias = tuple[Any, Names]
+
+_ENDINGS = ("", " state", "state", " phase")
+_ROLES = (  # the titles of a list's three columns, the surest first
+    [word + end for word in ("from", "source", "src", "origin", "row", "i") for end in _ENDINGS],
+    [
+        word + end
+        for word in ("to", "target", "destination", "dest", "dst", "column", "col", "j")
+        for end in _ENDINGS
+    ],
+    ["rate", "rates", "transition rate", "intensity", "value", "val", "weight", "data", "q"],
+)
+
+
+def table_generator(rows: Rows, layout: str | None) -> Named:
+    """The matrix in a table and the names of its phases, if it has any."""
+    table = Table.of(rows, set(itertools.chain(*_ROLES)))
+    return _as_list(table) if (layout or _layout(table)) == "list" else _as_matrix(table)
+
+
+def _layout(table: Table) -> str:
+    titles = [keyword(title) for title in table.titles() or []]
+    if sum(any(title in role for title in titles) for role in _ROLES) == 3 or (
+        {"from", "to"} <= set(titles)
+    ):
+        return "list"
+    if table.width != 3:
+        return "matrix"
+    if len(table.body) > 4:
+        return "list"
+    # Three columns and few rows fit both layouts, so each gets a trial.
+    valid = [layout for layout in ("matrix", "list") if _is_valid(table, layout)]
+    if len(valid) == 2:
+        raise InputError(
+            "The table is ambiguous: it is valid both as a matrix and as a list of transitions. "
+            'Set layout to "matrix" or "list", or give a list the header from,to,rate.'
+        )
+    if valid:
+        return valid[0]
+    second = [number(cell) for cell in table.body.column(1)]
+    unlike_phases = any(value is not None and (value < 0 or value % 1) for value in second)
+    return "matrix" if unlike_phases or (number(table.body.cells(0)[0]) or 0) < 0 else "list"
+
+
+def _is_valid(table: Table, layout: str) -> bool:
+    trial = replace(table, body=replace(table.body, notices=[]))
+    try:
+        checked_transitions(*(_as_list if layout == "list" else _as_matrix)(trial))
+    except InputError:
+        return False
+    return True
+
+
+def _as_list(table: Table) -> Named:
+    body = table.body
+    source, target, rate = _list_columns(table)
+    rates = body.numbers([rate])[:, 0]
+    try:
+        ends = body.numbers([source, target])
+    except InputError:
+        at, names = _named_phases(table, source, target)
+    else:
+        at, names = _numbered_phases(body, ends), None
+    n = int(at.max()) + 1
+    return body.assemble(at, rates, (n, n)), names
+
+
+def _list_columns(table: Table) -> list[int]:
+    found = [table.find(role) for role in _ROLES]
+    known = [column for column in found if column is not None]
+    if len(known) < 3 and table.width != 3:
+        raise InputError(
+            f"A list of transitions needs the three columns from, to and rate, but this one has "
+            f"{table.width} and no header with those names."
+        )
+    if len(known) == 3:
+        table.check_titled()
+    others = (column for column in range(3) if column not in known)
+    return [next(others) if column is None else column for column in found]
+
+
+def _numbered_phases(body: Rows, ends: Array) -> Indices:
+    first = 0 if ends.min() < 1 else 1
+    # A list cannot mention more phases than it has cells, whatever numbers it uses.
+    present = np.zeros(ends.size + 2, dtype=bool)
+    at = body.indices(ends, first, [min(int(ends.max()) + 1, 2**53)] * 2)
+    present[np.minimum(at, ends.size + 1)] = True
+    if (absent := present.argmin()) < at.max():
+        raise InputError(
+            f"The phases are numbered up to {ends.max():.15g}, but {absent + first} never appears. "
+            "Number them from 0 or from 1 without gaps, or give them names."
+        )
+    return at
+
+
+def _named_phases(table: Table, source: int, target: int) -> tuple[Indices, Names]:
+    body = table.body
+    cells = list(itertools.chain(*zip(body.column(source), body.column(target), strict=True)))
+    phases: dict[str, int] = {}
+    index = {cell: phases.setdefault(name(cell), len(phases)) for cell in dict.fromkeys(cells)}
+    spellings: dict[str, str] = {}
+    for cell in index:
+        if not cell or cell[0] in "#%":  # in the first column, these two would begin a comment
+            raise body.error(
+                cells.index(cell) // 2,
+                "needs two phases, whose names may not be empty or begin with '#' or '%'.",
+            )
+        if (other := spellings.setdefault(name(cell).casefold(), name(cell))) != name(cell):
+            body.notices.append(f"{other!r} and {cell!r} were read as two different phases.")
+    numbers = {cell: number(cell) for cell in index}
+    words = [cell for cell, value in numbers.items() if value is None or not np.isfinite(value)]
+    if 0 < len(words) < len(index):
+        body.notices.append(
+            f"{words[0]!r} is not the number of a phase, so all phases were taken as named, in "
+            "order of first appearance."
+        )
+
+    # A first transition with a damaged rate looks like a header or a title, but for its names.
+    if table.find(_ROLES[0]) is None or table.find(_ROLES[1]) is None:
+        for k in range(len(table.above)):
+            if any(name(cell) in phases for cell in table.above.cells(k)[:2]):
+                raise table.above.error(k, "names a phase, but is not of the form from, to, rate.")
+    at = np.fromiter(map(index.get, cells), np.intp, len(cells)).reshape(-1, 2)
+    return at, tuple(phases)
+
+
+def _as_matrix(table: Table) -> Named:
+    body, width, header = table.body, table.width, table.header
+    if _has_numbered_header(table):
+        header, body = body.cells(0)[:width], body.after(1)
+    n = len(body)
+    if width not in (n, n + 1):
+        raise InputError(
+            f"The table has {n} rows and {width} columns, so it is neither a square matrix nor a "
+            "list with the columns from, to and rate. Remove any totals and other extra cells."
+        )
+    left = body.column(0) if width > n else None
+    top = [cell for cell in header or [] if cell][-n:]
+    if left and number(left[0]) is not None and numbering(left) is None and top != left:
+        raise InputError(
+            f"The table has {n} rows and {width} columns, so it is not square, and its first "
+            "column does not label the rows. A row may be missing."
+        )
+    matrix = _fill_blanks(body, body.numbers(range(width - n, width), blanks=True))
+    return _labelled(matrix, left, top if len(top) == n else None)
+
+
+def _has_numbered_header(table: Table) -> bool:
+    body = table.body
+    first = body.cells(0)[: table.width]
+    if len(body) == table.width + 1:  # numbers above the columns only
+        order = numbering(first)
+        return order is not None and bool((np.diff(order) == 1).all())
+    if len(body) != table.width or len(body) < 2 or number(first[0]) is not None:
+        return False
+    # A symmetric matrix with a blank diagonal has the same first row and first column too.
+    labels = first[1:]
+    return sorted(labels) == sorted(body.column(0)[1:]) and (
+        numbering(labels) is not None or bool(first[0] or body.cells(1)[1])
+    )
+
+
+def _fill_blanks(body: Rows, matrix: Array) -> Array:
+    """Blank cells are zeros on the diagonal, and elsewhere too if no zero is written out."""
+    blank = np.isnan(matrix)
+    if not blank.any():
+        return matrix
+    off = ~np.eye(len(matrix), dtype=bool)
+    if (blank & off).any():
+        if (matrix[off] == 0).any():
+            row = (blank & off).any(axis=1).argmax()
+            raise body.error(row, "has an empty cell, while other zeros are written. Fill it in.")
+        body.notices.append("The empty cells of the matrix were read as zeros.")
+    return np.where(blank, 0.0, matrix)
+
+
+def _labelled(matrix: Array, left: list[str] | None, top: list[str] | None) -> Named:
+    """Bring the columns into the order of the rows, and choose the names."""
+    rows, columns = (distinct(labels) if labels else () for labels in (left, top))
+    if rows and set(rows) != set(columns):
+        spelling = {row.casefold(): row for row in rows}
+        columns = tuple(spelling.get(column.casefold(), column) for column in columns)
+    if rows and set(rows) == set(columns):
+        place = {label: j for j, label in enumerate(columns)}
+        matrix = matrix[:, [place[label] for label in rows]]
+    elif set(rows) & set(columns):
+        odd = next(label for label in (*rows, *columns) if (label in rows) != (label in columns))
+        raise InputError(f"{odd!r} labels a row or a column, but not both. Use the same labels.")
+    elif (order := numbering(rows)) is not None and (np.diff(order) != 1).any():
+        raise InputError("The rows are numbered out of order. Sort them, or number the columns.")
+
+    for labels in (rows, columns):
+        order = numbering(labels)
+        if labels and (order is None or (np.diff(order) != 1).any()):
+            return matrix, labels
+    return matrix, None
