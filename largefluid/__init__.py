@@ -1,7 +1,39 @@
 """A solver for Markov-modulated fluid queues."""
 
+from . import models
 from ._version import __version__
-from .errors import LargeFluidError
+from .api import load_model, solve, stationary
+from .errors import (
+    AccuracyError,
+    InputError,
+    LargeFluidError,
+    ModelNotice,
+    NoStationaryLawError,
+    ResourceError,
+    StoreError,
+    UnstableError,
+)
+from .measures.level import Level
 from .model import FluidModel
+from .solvers.problem import Step
+from .solvers.solution import Solution
 
-__all__ = ["FluidModel", "LargeFluidError", "__version__"]
+__all__ = [
+    "AccuracyError",
+    "FluidModel",
+    "InputError",
+    "LargeFluidError",
+    "Level",
+    "ModelNotice",
+    "NoStationaryLawError",
+    "ResourceError",
+    "Solution",
+    "Step",
+    "StoreError",
+    "UnstableError",
+    "__version__",
+    "load_model",
+    "models",
+    "solve",
+    "stationary",
+]

@@ -7,12 +7,14 @@ matrix is a NumPy array on the calling process. Everything else goes through a `
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import numpy as np
 
 from .._types import Array, Matrix, Sparse
+from ..errors import ResourceError
 from . import dense
 
 
@@ -24,6 +26,13 @@ class ColumnSource(Protocol):
 
 class Backend(Protocol):
     """Where dense matrices live: in this process, or in tiles on Dask workers."""
+
+    @property
+    def cores(self) -> int:
+        """How many cores share the work."""
+
+    def require(self, size: float, what: str) -> None:
+        """Raise a ResourceError if that many bytes of dense blocks cannot be held."""
 
     def matrix(self, A: Sparse | Array) -> Matrix:
         """A sparse or small matrix, made dense."""
@@ -59,6 +68,22 @@ class Backend(Protocol):
 class InProcess:
     """NumPy arrays and this process's BLAS."""
 
+    @property
+    def cores(self) -> int:
+        return os.cpu_count() or 1
+
+    def require(self, size: float, what: str) -> None:
+        if size < 1e9:
+            return
+        from distributed.system import MEMORY_LIMIT  # knows of cgroups, and so of batch jobs
+
+        if size > 0.9 * MEMORY_LIMIT:
+            raise ResourceError(
+                f"{what} needs about {size / 1e9:,.1f} GB, and this process may use "
+                f"{MEMORY_LIMIT / 1e9:,.1f} GB. Run it on Dask workers, which share the blocks and "
+                "spill to disk: pass client=, --workers or --scheduler, or use `largefluid submit`."
+            )
+
     def matrix(self, A: Sparse | Array) -> Array:
         return dense.filled(A)
 
@@ -77,6 +102,7 @@ class InProcess:
         return blocks
 
     def inverse(self, N: Array | Sparse, slack: Array) -> Array:
+        self.require(24.0 * len(slack) ** 2, f"Inverting a dense matrix of order {len(slack):,}")
         return dense.inverse(dense.filled(N), slack)
 
     def rescale(self, A: Array, factors: Array) -> Array:

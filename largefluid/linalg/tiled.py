@@ -7,6 +7,7 @@ Inputs enter as tasks, never by scattering, so Dask can recompute whatever a dea
 
 from __future__ import annotations
 
+import math
 import operator
 import uuid
 from collections.abc import Callable, Sequence
@@ -19,10 +20,15 @@ from dask.task_spec import Task, TaskRef
 from distributed import Client, Future
 
 from .._types import Array, Sparse
+from ..errors import InputError
 from . import dense
 from .backend import ColumnSource
 
 TERMS = 4  # tile products summed by one task: bounds its inputs, and so a worker's memory
+
+_SMALLEST_TILE = 400  # below this, scheduling a product costs more than computing it
+_LARGEST_TILE = 2500
+_TILES_PER_CORE = 100
 
 Grid = list[list[Any]]
 
@@ -30,6 +36,24 @@ Grid = list[list[Any]]
 def spans(size: int, tile: int) -> list[slice]:
     """Cut range(size) into tiles of the given edge. The last one may be shorter."""
     return [slice(start, min(start + tile, size)) for start in range(0, size, tile)]
+
+
+def choose_tile(side: int, cores: int, memory_per_core: float) -> int:
+    """The largest tile edge that keeps every core busy and lets a task's inputs fit many times."""
+    largest = min(_LARGEST_TILE, math.sqrt(memory_per_core / (8 * _TILES_PER_CORE)))
+    count = max(side / largest, min(math.sqrt(2 * cores), side / _SMALLEST_TILE), 1)
+    return max(math.ceil(side / math.ceil(count)), 1)
+
+
+def on_client(client: Client, side: int, tile: int | None) -> OnDask:
+    """The back end for blocks of about `side` rows, with tiles that suit the workers it has now."""
+    if not isinstance(client, Client):
+        raise InputError(f"client must be a distributed.Client, not a {type(client).__name__}.")
+    if tile is None:
+        workers = client.scheduler_info(n_workers=-1)["workers"].values()
+        memory = min((w["memory_limit"] / w["nthreads"] for w in workers), default=0) or 2e9
+        tile = choose_tile(side, sum(w["nthreads"] for w in workers), memory)
+    return OnDask(client, tile)
 
 
 class Graph:
@@ -142,6 +166,13 @@ class OnDask:
     def __init__(self, client: Client, tile: int) -> None:
         self.client, self.tile = client, tile
 
+    @property
+    def cores(self) -> int:
+        return max(sum(self.client.nthreads().values()), 1)
+
+    def require(self, size: float, what: str) -> None:
+        """Workers spill to disk, so memory sets no limit here."""
+
     def submit(self, graph: Graph, shape: Sequence[int], grid: Grid) -> Tiled:
         return Tiled(self, (shape[0], shape[1]), graph.submit(self.client, grid))
 
@@ -189,7 +220,9 @@ class OnDask:
         graph, shape = Graph("outer"), (len(left), right.shape[1])
         tall = [graph.shared(left[i]) for i in spans(shape[0], self.tile)]
         wide = [graph.shared(right[:, j]) for j in spans(shape[1], self.tile)]
-        return self.submit(graph, shape, [[graph.call(np.matmul, a, b) for b in wide] for a in tall])
+        return self.submit(
+            graph, shape, [[graph.call(np.matmul, a, b) for b in wide] for a in tall]
+        )
 
     def matrix(self, A: Sparse | Array | Tiled) -> Tiled:
         return A if isinstance(A, Tiled) else self.map(np.array, A)

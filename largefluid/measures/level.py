@@ -13,6 +13,8 @@ import numpy.typing as npt
 from .._types import Array
 from ..errors import AccuracyError, InputError
 
+Table = Callable[[Array, bool], Array]
+
 _CHUNK = 4_000_000  # entries of a levels-by-phases table that are held at once
 
 
@@ -24,30 +26,34 @@ class Level(ABC):
 
     Attributes:
         route: Which algorithm produced the law.
+        iterations, residual: That algorithm's steps, and its residual.
         buffer: The largest level, or None.
         phase_probabilities: The stationary law of the phase.
     """
 
     route: str
+    iterations = 0
+    residual = 0.0
     buffer: float | None = None
     phase_probabilities: Array
 
-    # A route supplies these five. Each table has a row per level, for 0 ≤ x < buffer.
+    # A route supplies these five. A table has a row per level, for 0 ≤ x < buffer, and a column
+    # per phase. Unless `per_phase`, its columns may come summed into one.
 
     @abstractmethod
-    def _tail(self, x: Array) -> Array:
+    def _tail(self, x: Array, per_phase: bool) -> Array:
         """P(level > x, phase)."""
 
     @abstractmethod
-    def _head(self, x: Array) -> Array:
+    def _head(self, x: Array, per_phase: bool) -> Array:
         """P(level ≤ x, phase)."""
 
     @abstractmethod
-    def _density(self, x: Array) -> Array:
+    def _density(self, x: Array, per_phase: bool) -> Array:
         """The derivative of `_head` from the right."""
 
     @abstractmethod
-    def _moment(self, order: int) -> Array:
+    def _moment(self, order: int, per_phase: bool) -> Array:
         """E[level^order; phase], for order ≥ 1."""
 
     @property
@@ -75,7 +81,8 @@ class Level(ABC):
         """E[level^order]."""
         if not isinstance(order, int | np.integer) or order < 0:
             raise InputError(f"The order of a moment is a whole number from 0 up, not {order!r}.")
-        values = _checked(self._moment(int(order)) if order else self.phase_probabilities)
+        pi = self.phase_probabilities
+        values = _checked(self._moment(int(order), per_phase) if order else pi)
         return values if per_phase else float(values.sum())
 
     def mean(self, *, per_phase: bool = False) -> Any:
@@ -116,9 +123,7 @@ class Level(ABC):
     def __repr__(self) -> str:
         return f"<Level of {self.phase_probabilities.size} phases, by {self.route}>"
 
-    def _evaluate(
-        self, table: Callable[[Array], Array], x: Any, per_phase: bool, below: int, above: int
-    ) -> Any:
+    def _evaluate(self, table: Table, x: Any, per_phase: bool, below: int, above: int) -> Any:
         levels = numbers(x, "A level")
         flat, pi = levels.ravel(), self.phase_probabilities
         values = np.multiply.outer(np.where(flat < 0, below, above), pi if per_phase else 1.0)
@@ -126,7 +131,7 @@ class Level(ABC):
         size = max(1, _CHUNK // pi.size)
         for start in range(0, inside.size, size):
             part = inside[start : start + size]
-            rows = _checked(table(flat[part]))
+            rows = _checked(table(flat[part], per_phase))
             values[part] = rows if per_phase else rows.sum(axis=1)
         if below or above:
             values = np.minimum(values, 1.0)
@@ -152,10 +157,10 @@ class Level(ABC):
             ratio = self.sf(x) / tail if tail <= head else head / max(self.cdf(x), 1e-300)
             return math.log(max(ratio, 1e-300))
 
-        return first_root(excess, self.mean() / self.sf(0.0), float(np.nextafter(top, 0)))
+        return first_root(excess, self.mean() / self.sf(0.0), float(np.nextafter(top, 0)), 1e-13)
 
 
-def first_root(excess: Callable[[float], float], guess: float, top: float) -> float:
+def first_root(excess: Callable[[float], float], guess: float, top: float, rtol: float) -> float:
     """Where a decreasing function that is positive at 0 crosses zero; ``top`` if it never does.
 
     The function is the logarithm of a tail, so nearly linear: the search extrapolates along it.
@@ -176,7 +181,7 @@ def first_root(excess: Callable[[float], float], guess: float, top: float) -> fl
         fall = f(low) - f(high)
         ahead = 1.2 * f(high) * (high - low) / fall if fall > 0 else math.inf
         low, high = high, min(top, high + min(max(ahead, 0.1 * high), 64 * high))
-    return float(brentq(f, low, high, xtol=1e-300, rtol=1e-13, maxiter=500))
+    return float(brentq(f, low, high, xtol=1e-300, rtol=rtol, maxiter=500))
 
 
 def numbers(values: Any, what: str) -> Array:

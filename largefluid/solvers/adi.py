@@ -8,8 +8,7 @@ sparse plus low rank, and adds VYW to X. Only XC and CX are kept, so X need neve
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,9 +17,12 @@ from .._types import Array, Sparse
 from ..errors import AccuracyError
 from ..linalg.backend import InProcess, row_sums
 from ..linalg.elimination import without_diagonal
-from ..linalg.sparse import LinearSolver
-from .problem import Problem, Returns
+from ..linalg.sparse import LinearSolver, fills_in
+from .problem import Problem
 
+ROUTE = "low-rank ADI"
+
+_SETTLED = 4e-15
 _SHIFT_RATIO = math.e
 _MOST_SHIFTS = 40
 
@@ -28,6 +30,17 @@ _MOST_SHIFTS = 40
 def boundary_rank(block: Sparse) -> int:
     """The number of rows or of columns that hold entries, whichever is less."""
     return min(np.count_nonzero(np.diff(block.indptr)), np.unique(block.indices).size)
+
+
+def step_seconds(problem: Problem) -> float:
+    """A rough time for one step. Infinite if the model is not of the kind that ADI can take."""
+    T, model = problem.censored, problem.model
+    if T.sparse is None or problem.balance.recurrence == "null":
+        return math.inf
+    rank = max(boundary_rank(T.sparse[i, j]) for i, j in (T.sides, T.sides[::-1]))
+    if 8 * rank > model.phases or fills_in(model.transitions):
+        return math.inf
+    return 3e-4 + model.phases * rank * (7e-8 + 4e-10 * rank)
 
 
 def _split(block: Sparse) -> tuple[Sparse, Sparse]:
@@ -38,7 +51,6 @@ def _split(block: Sparse) -> tuple[Sparse, Sparse]:
     return sp.eye_array(block.shape[0], format="csr")[rows], block[rows]
 
 
-@dataclass
 class Resolvent:
     """(sI − M − PZ)⁻¹ for a sparse M and a border Z of few rows, by Woodbury's formula.
 
@@ -95,13 +107,13 @@ class ADI:
         change: How much each row of X may have moved in the latest cycle.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, quiet: bool = False) -> None:
         (A, B), (C, D) = problem.censored.blocks(InProcess())
         (L, R), (C1, C2) = _split(B), _split(C)
         solver = problem.options.linear_solver
         self.rising = Side(A, B, L, C2, False, solver)
         self.falling = Side(D, C, R, C1, True, solver)
-        self.C = C
+        self.problem, self.C, self.quiet = problem, C, quiet
         self.shifts = [float(max(self.rising.outflow.max(), self.falling.outflow.max()))]
         self.returned = np.zeros(A.shape[0])
         self.change = np.ones(A.shape[0])
@@ -129,6 +141,24 @@ class ADI:
         if not np.isfinite(change).all():
             raise AccuracyError("The low-rank iteration diverged.")
         self.change = change
+
+    def converge(
+        self, size: Callable[[Array], float], most_steps: float
+    ) -> Iterator[tuple[Array, Array]]:
+        """Cycle until the next cycle would change nothing, by the given measure of a row vector."""
+        previous = 1.0
+        while self.steps < most_steps:
+            yield from self.cycle()
+            change, missing = size(self.change), size(np.abs(1 - self.returned))
+            remaining = change * min(1, change / previous)
+            recurrent = self.problem.balance.recurrence == "positive"
+            unaccounted = min(missing if recurrent else remaining, 1.0)
+            if not self.quiet:
+                self.problem.report(ROUTE, self.steps, unaccounted, math.nan, None)
+            if remaining <= _SETTLED:
+                return
+            previous = change
+        raise AccuracyError(f"The low-rank iteration did not converge in {self.steps} steps.")
 
     def _extend(self, shift: float, V: Array, W: Array) -> None:
         """Add a smaller shift, unless this one already lies below the spectrum of K or of U."""

@@ -27,7 +27,9 @@ def rough_decay_rate(model: FluidModel) -> float:
     """
     n, outflow = model.phases, np.where(model.outflow > 0, model.outflow, model.outflow.max())
     # The jump chain, made nonsingular by rare killing.
-    M = sp.csr_array(sp.eye_array(n) * (1 + 1e-12) - sp.diags_array(1 / outflow) @ model.transitions)
+    M = sp.csr_array(
+        sp.eye_array(n) * (1 + 1e-12) - sp.diags_array(1 / outflow) @ model.transitions
+    )
     M -= sp.diags_array((model.outflow == 0) * 1.0)
     factors = None if n > 500 and fills_in(model.transitions) else SuperLU(M)
 

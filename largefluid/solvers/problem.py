@@ -79,6 +79,7 @@ class Returns(NamedTuple):
     steps: int
     error: float
     route: str
+    residual: float = 0.0
 
 
 class Problem:
