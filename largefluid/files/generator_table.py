@@ -10,7 +10,7 @@ from .._types import Array, Indices
 from ..errors import InputError
 from ..validate import checked_transitions
 from .cells import Rows, number
-from .labels import Names, distinct, name, numbering
+from .labels import Names, distinct, is_total, likeness, name, numbering
 from .table import Table, keyword
 
 Named: TypeAlias = tuple[Any, Names]
@@ -120,7 +120,7 @@ def _named_phases(table: Table, source: int, target: int) -> tuple[Indices, Name
                 cells.index(cell) // 2,
                 "needs two phases, whose names may not be empty or begin with '#' or '%'.",
             )
-        if (other := spellings.setdefault(name(cell).casefold(), name(cell))) != name(cell):
+        if (other := spellings.setdefault(likeness(cell), name(cell))) != name(cell):
             body.notices.append(f"{other!r} and {cell!r} were read as two different phases.")
     numbers = {cell: number(cell) for cell in index}
     words = [cell for cell, value in numbers.items() if value is None or not np.isfinite(value)]
@@ -144,20 +144,39 @@ def _as_matrix(table: Table) -> Named:
     if _has_numbered_header(table):
         header, body = body.cells(0)[:width], body.after(1)
     n = len(body)
-    if width not in (n, n + 1):
+    worded = [j for j, cell in enumerate(body.cells(0)[:width]) if _is_worded(body, j, cell)]
+    label = worded[0] if worded else 0 if width == n + 1 else None
+    columns = [j for j in range(width) if j != label and j not in worded]
+    left = None if label is None else body.column(label)
+
+    if len(columns) != n:
+        if left and is_total(left[-1]):
+            raise body.error(n - 1, "is a row of totals. Delete it.")
         raise InputError(
-            f"The table has {n} rows and {width} columns, so it is neither a square matrix nor a "
-            "list with the columns from, to and rate. Remove any totals and other extra cells."
+            f"The table has {n} rows and {len(columns)} columns of numbers, so it is neither a "
+            "square matrix nor a list with the columns from, to and rate."
         )
-    left = body.column(0) if width > n else None
-    top = [cell for cell in header or [] if cell][-n:]
-    if left and number(left[0]) is not None and numbering(left) is None and top != left:
+    top = _column_labels(header or [], columns, width)
+    if left and not worded and numbering(left) is None and top != left:
         raise InputError(
             f"The table has {n} rows and {width} columns, so it is not square, and its first "
             "column does not label the rows. A row may be missing."
         )
-    matrix = _fill_blanks(body, body.numbers(range(width - n, width), blanks=True))
-    return _labelled(matrix, left, top if len(top) == n else None)
+    return _labelled(_fill_blanks(body, body.numbers(columns, blanks=True)), left, top)
+
+
+def _is_worded(body: Rows, column: int, first: str) -> bool:
+    """Whether a column holds labels or remarks instead of rates."""
+    return number(first) is None and (
+        any(cells := body.column(column)) and all(number(cell) is None for cell in cells)
+    )
+
+
+def _column_labels(header: list[str], columns: list[int], width: int) -> list[str] | None:
+    if len(header) == len(columns) == width - 1:  # there is no cell above the row labels
+        return header
+    labels = [header[j] for j in columns if j < len(header)]
+    return labels if len(labels) == len(columns) and all(labels) else None
 
 
 def _has_numbered_header(table: Table) -> bool:

@@ -18,6 +18,15 @@ def name(cell: str) -> str:
     return unicodedata.normalize("NFC", cell.strip())
 
 
+def likeness(label: str) -> str:
+    """What remains of a name without the differences that a slip of the hand makes."""
+    return unicodedata.normalize("NFKC", label).casefold().rstrip(".")
+
+
+def is_total(label: str) -> bool:
+    return likeness(label).rstrip(":") in ("total", "totals", "sum")
+
+
 def numbering(labels: Sequence[str]) -> Indices | None:
     """The index of each label, if the labels are 0, …, n − 1 or 1, …, n in some order."""
     if not labels or number(labels[0]) is None:

@@ -8,7 +8,7 @@ import numpy as np
 from .._types import Array
 from ..errors import InputError
 from .cells import Rows, number
-from .labels import Names, distinct, numbering
+from .labels import Names, distinct, is_total, numbering
 from .table import Table, keyword, one_column
 
 NET = ("net rate", "net rates", "net", "rate", "rates", "fluid rate", "drift", "reward", "value")
@@ -27,6 +27,9 @@ def table_rates(rows: Rows, titles: Sequence[str]) -> tuple[Array, Names]:
     rate = table.find(titles)
 
     if width == 1:
+        above = table.above.lines[-1] if table.above.lines else ""
+        if any(map(str.isdigit, above)) and not set(keyword(above).split()) & set(titles):
+            body.notices.append(f"The line {above!r:.60} was read as a title, not as a rate.")
         return body.numbers([0])[:, 0], None
     if len(body) == 1 and rate is None:
         start = int(number(body.cells(0)[0]) is None and _is_word(body.cells(0)[0]))
@@ -34,7 +37,8 @@ def table_rates(rows: Rows, titles: Sequence[str]) -> tuple[Array, Names]:
         values = body.numbers(range(start, width))[0]
         return values, distinct(labels) if len(labels) == len(values) else None
     if rate is None and len(body) == width and (width > 2 or _is_diagonal_pair(table)):
-        return body.numbers(range(width)), distinct(table.header[:width]) if table.header else None
+        labels = [cell for cell in table.header or [] if cell]
+        return body.numbers(range(width)), distinct(labels) if len(labels) == width else None
 
     if rate is None:
         if width > 2:
@@ -73,6 +77,8 @@ def _is_diagonal_pair(table: Table) -> bool:
 def _labelled(table: Table, rate: int, label: int, guessed: bool) -> tuple[Array, tuple[str, ...]]:
     values = table.body.numbers([rate])[:, 0]
     labels = table.body.column(label)
+    if is_total(labels[-1]) and np.isclose(values[-1], values[:-1].sum(), rtol=1e-3, atol=0):
+        raise table.body.error(len(labels) - 1, "is a row of totals. Delete it.")
     if guessed and all(number(cell) is not None for cell in labels) and numbering(labels) is None:
         raise InputError(
             "The table has two columns of numbers, and the first does not number the phases. "

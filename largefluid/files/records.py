@@ -18,8 +18,8 @@ _TRUTH = {"true": True, "false": False}
 def read_records(path: PathLike) -> list[dict[str, Value]]:
     """One dictionary for each row of a CSV or TSV file, keyed by the titles in its header row.
 
-    A column holds numbers (int if written without a decimal mark or exponent), truth values or
-    text. An empty cell, or text in a column of numbers, is an error.
+    A column holds numbers (whole ones as int), truth values or text. An empty cell, or text in a
+    column of numbers, is an error.
     """
     with blaming(path):
         rows = Rows.of(decode(read_bytes(path), path))
@@ -75,5 +75,9 @@ def _values(body: Rows, cells: list[str]) -> list[Value]:
     for k, (cell, value) in enumerate(zip(cells, numbers, strict=True)):
         if value is None or math.isnan(value):
             raise body.error(k, complaint(cell))
-        values.append(int(cell) if re.fullmatch(r"[-+]?\d{1,300}", cell) else value)
+        # A spreadsheet may write 10 as 10.0 or 1.00E+01, and a count must stay usable as one.
+        if re.fullmatch(r"[-+]?\d{1,300}", cell):
+            values.append(int(cell))
+        else:
+            values.append(int(value) if value.is_integer() and abs(value) < 2**53 else value)
     return values

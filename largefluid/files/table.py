@@ -71,8 +71,9 @@ class Table:
         """Refuse cells to the right of the header, where a decimal comma puts its digits."""
         named = filled(self.titles() or [])
         if self.header is not None and named < self.width:
-            row = next(k for k in range(len(self.body)) if filled(self.body.cells(k)) > named)
-            raise self.body.error(row, f"has more cells than the header. {_COMMA_ADVICE}")
+            for k in range(len(self.body)):
+                if filled(self.body.cells(k)) > named:
+                    raise self.body.error(k, f"has more cells than the header. {_COMMA_ADVICE}")
 
 
 def separated(rows: Rows) -> Rows:

@@ -79,6 +79,8 @@ def test_unreadable_files_are_input_errors(file, tmp_path):
         ("from/to,idle,busy,down\n" + ROWS.format(*NAMES), NAMES),
         (("idle,busy,down\n" + ROWS.format(*NAMES)).replace(",", " "), NAMES),
         (",DOWN,idle,busy\nidle,0,-1.5,1.5\nbusy,0.25,2,-2.25\ndown,-3,3,0\n", NAMES),
+        ("down,busy,idle,phase\n0,1.5,-1.5,idle\n0.25,-2.25,2,busy\n-3,0,3,down\n", NAMES),
+        (("phase,idle,busy,down\n" + ROWS.format(*NAMES)).replace("\n", ",remark\n"), NAMES),
         (LIST, NAMES),
         (LIST.partition("\n")[2], NAMES),
         (LIST.upper(), ("IDLE", "BUSY", "DOWN")),
@@ -128,6 +130,7 @@ def test_a_generator_is_the_same_however_it_was_typed(file, text, names):
         ("from,to,rate\n0,1,1\n1,1000000000000,2\n", "2 never appears"),
         ("from,to,rate\n0,1,1\n1,0.5,2\n", "Line 3 .*whole number"),
         ("from state to state rate\n0 1 1\n1 0 2\n", "Line 1 .*one word"),
+        (ROWS.format(*NAMES) + "Total,3.5,-0.75,-2.75\n", "Line 4 .*totals"),
         ("-1,1,0\n2,-3,1\n", "not square"),
         ("-1,2,3\n1,-2,0\n0,0,-3\n", "transposed"),
         ("0.5,0.5,0\n0,0.5,0.5\n1,0,0\n", "transition-probability"),
@@ -228,6 +231,7 @@ def test_rates_are_the_same_however_they_were_typed(file, text):
         ("4,1.5\n7,-2\n9,0\n", "does not number the phases"),
         ("k,rate\n2,0\n0,1.5\n1,-2\n", "may number the phases"),
         ("Rates used\n0 1.5\n1 -2\n2 0\n", "seems to number the phases"),
+        ("idle,1\nbusy,-2\ndown,0\nTotal,-1\n", "Line 4 .*totals"),
         (MATRIX, "not diagonal"),
     ],
 )
@@ -242,6 +246,8 @@ def test_rates_alone(file):
     assert read_rates(file("1,0\n0,-2\n"))[0].tolist() == [1, -2]
     with pytest.warns(ModelNotice, match="decimal comma"):
         assert read_rates(file("1,5\n-2,25\n"))[0].tolist() == [1.5, -2.25]
+    with pytest.warns(ModelNotice, match="read as a title"):
+        assert read_rates(file("about 4\n1\n-2\n"))[0].tolist() == [1, -2]
 
 
 def test_rates_lend_their_names_to_a_generator_without(file):
@@ -300,7 +306,7 @@ def test_bad_prism_files_are_refused(file, transitions, rewards, message):
     "text",
     [
         "n,load,exact,method\n10,0.5,true,adda\n20,1.5e-3,false,cr\n",
-        "Cases\r\n\r\nn;load;exact;method;\r\n10;0,5;TRUE;adda;\r\n20;1,5D-03;False;cr;\r\n;;;;",
+        "Cases\r\n\r\nn;load;exact;method;\r\n10,0;0,5;TRUE;adda;\r\n20;1,5D-03;False;cr;\r\n;;;;",
         '\tn\tload\texact\tmethod\n0\t10\t1/2\ttrue\t"adda"\n1\t20\t0.0015\tfalse\t"cr"\n',
     ],
 )
