@@ -1,9 +1,11 @@
 """Models and reference answers that many tests share."""
 
 import json
+import os
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import largefluid as lf
 from largefluid.linalg.backend import InProcess
@@ -11,6 +13,13 @@ from largefluid.linalg.elimination import stationary_vector
 
 ROOT = Path(__file__).parent.parent
 REFERENCES = json.loads((ROOT / "tests" / "references.json").read_text())
+
+
+def require(available, what):
+    """Skip a test that lacks an outside tool. CI installs them all, so there it fails instead."""
+    if not available:
+        stop = pytest.fail if os.environ.get("LARGEFLUID_REQUIRE_ALL") else pytest.skip
+        stop(f"needs {what}")
 
 
 def reference_model(case):

@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 import contextlib
-import functools
 import threading
-from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
-from threadpoolctl import ThreadpoolController
 
 from .._types import Array, Sparse
 from ..errors import AccuracyError
@@ -100,21 +97,6 @@ class Deferred:
                 solver, N, slack = self.recipe
                 self._factors = solver.factorize(N, slack)
         return self._factors.solve(B, transpose)
-
-
-@functools.cache
-def _scipy_blas() -> ThreadpoolController:
-    pools = ThreadpoolController()
-    paths = [pool.filepath for pool in pools.lib_controllers]
-    return pools.select(filepath=[path for path in paths if "scipy" in Path(path).parent.name])
-
-
-def one_thread_pool() -> contextlib.AbstractContextManager[Any]:
-    """Keep the BLAS of SciPy's wheel to one thread, so that its idle threads do not fight NumPy's.
-
-    Without this, a loop that alternates sparse solves and dense products runs four times slower.
-    """
-    return _scipy_blas().limit(limits=1)
 
 
 def fills_in(N: Sparse) -> bool:

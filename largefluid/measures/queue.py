@@ -13,7 +13,8 @@ from scipy.sparse.csgraph import connected_components
 from .._types import Array, Indices
 from ..errors import AccuracyError, InputError, ResourceError
 from ..linalg.dense import EPS
-from ..linalg.sparse import fills_in, one_thread_pool
+from ..linalg.sparse import fills_in
+from ..linalg.threads import computing
 from ..solvers import adi, routes
 from ..solvers.balance import restricted
 from ..solvers.problem import Problem, Returns
@@ -172,7 +173,7 @@ class QueueLevel(Level):
         refusal = None
         while True:
             try:
-                with one_thread_pool(), np.errstate(all="ignore"):
+                with computing(self.phase_probabilities.size):
                     law = self._law = self._law or self._make()
                     answer = question(law)
                 self.route, self.iterations, self.residual = law.route, law.iterations, law.residual

@@ -48,6 +48,8 @@ class Thin(Level):
         for left, right in self.iteration.converge(lambda rows: weights @ rows, most_steps):
             self.r += left @ (right @ self.time[1])
         self.defect = np.abs(1 - self.iteration.returned) + EPS
+        coupling = np.abs(self.iteration.rising.coupling)
+        self.doubt = self.iteration.doubt + self.defect[:, None] * coupling
         self._exponentials.clear()
         self.iterations = self.iteration.steps
         self.residual = float(self.w @ self.defect / self.w.sum())
@@ -63,14 +65,14 @@ class Thin(Level):
 
     def _error(self, u: Array, v: Array) -> float:
         """How much u·δK·v may be: from the error in X's rows, and from rounding the diagonal."""
-        rounding = EPS * (u * self.iteration.rising.outflow) @ v
-        return float(rounding + (u @ self.defect) * (self.iteration.C @ v).max())
+        K = self.iteration.rising
+        return float(np.abs(u) @ (EPS * K.outflow * np.abs(v) + self.doubt @ np.abs(K.border @ v)))
 
     def _accepted(self, evaluate: Callable[[], tuple[Array, float]]) -> Array:
         """A row vector u whose product with r is accurate, if need be after more steps."""
         for attempt in range(2):
             u, error = evaluate()
-            error += float(np.abs(u) @ self.defect * self.time[1].max() / (u @ self.r))
+            error += float(np.abs(u) @ (self.defect * self.r) / (u @ self.r))
             if 0 <= error <= self.tolerance:
                 return u
             if attempt == 0 and np.isfinite(u).all():

@@ -16,6 +16,7 @@ import scipy.sparse as sp
 from .._types import Array, Sparse
 from ..errors import AccuracyError
 from ..linalg.backend import InProcess, row_sums
+from ..linalg.dense import EPS
 from ..linalg.elimination import without_diagonal
 from ..linalg.sparse import LinearSolver, fills_in
 from .problem import Problem
@@ -105,6 +106,7 @@ class ADI:
     Attributes:
         returned: X·1.
         change: How much each row of X may have moved in the latest cycle.
+        doubt: For each entry of XC, its latest change plus the rounding error of its largest terms.
     """
 
     def __init__(self, problem: Problem, quiet: bool = False) -> None:
@@ -113,16 +115,17 @@ class ADI:
         solver = problem.options.linear_solver
         self.rising = Side(A, B, L, C2, False, solver)
         self.falling = Side(D, C, R, C1, True, solver)
-        self.problem, self.C, self.quiet = problem, C, quiet
+        self.problem, self.quiet = problem, quiet
         self.shifts = [float(max(self.rising.outflow.max(), self.falling.outflow.max()))]
         self.returned = np.zeros(A.shape[0])
         self.change = np.ones(A.shape[0])
         self.steps = 0
+        self.doubt = self._rounding = np.zeros_like(self.rising.coupling)
 
     def cycle(self) -> Iterator[tuple[Array, Array]]:
         """Take the steps, and yield the two thin factors that each adds to X."""
         up, down = self.rising, self.falling
-        change = np.zeros_like(self.change)
+        change, before = np.zeros_like(self.change), up.coupling.copy()
         for shift in self.shifts:
             V, W = up.solve(shift), down.solve(shift)
             if shift == self.shifts[-1]:
@@ -136,11 +139,13 @@ class ADI:
             down.coupling += WY @ CV.T
             self.returned += VY @ W.sum(axis=0)
             change += np.abs(VY) @ np.abs(W).sum(axis=0)
+            if self.steps < _MOST_SHIFTS:
+                self._rounding += EPS * np.abs(VY) @ np.abs(WC.T)
             self.steps += 1
             yield VY, W.T
         if not np.isfinite(change).all():
             raise AccuracyError("The low-rank iteration diverged.")
-        self.change = change
+        self.change, self.doubt = change, np.abs(up.coupling - before) + self._rounding
 
     def converge(
         self, size: Callable[[Array], float], most_steps: float

@@ -12,6 +12,7 @@ from .._types import Array, Indices, Sparse
 from ..errors import NoStationaryLawError, UnstableError
 from ..linalg.backend import Backend
 from ..linalg.elimination import stationary_vector
+from ..linalg.threads import computing
 from ..model import FluidModel
 
 _ZERO_DRIFT = 4e-15  # relative to the flows whose difference it is: the rounding error in π
@@ -72,7 +73,8 @@ def find_balance(model: FluidModel, backend: Backend) -> Balance:
     """Compute π, after making sure that it is unique and that the level moves."""
     closed = closed_class(model)
     pi = np.zeros(model.phases)
-    pi[closed] = stationary_vector(restricted(model.transitions, closed), backend)
+    with computing(model.phases):
+        pi[closed] = stationary_vector(restricted(model.transitions, closed), backend)
     return Balance(model, pi, closed)
 
 

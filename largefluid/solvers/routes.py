@@ -17,7 +17,7 @@ from .._types import Matrix
 from ..errors import AccuracyError
 from ..linalg.backend import InProcess, row_sums
 from ..linalg.dense import EPS
-from ..linalg.sparse import one_thread_pool
+from ..linalg.threads import computing
 from ..model import FluidModel
 from . import adi
 from .checks import TOLERANCE, verified_residual
@@ -48,7 +48,7 @@ def doubling_seconds(problem: Problem) -> float:
 
 def first_that_passes(problem: Problem, routes: list[Route]) -> Returns:
     """The result of the first route that does not miss its accuracy."""
-    with one_thread_pool(), np.errstate(all="ignore"):
+    with computing(problem.model.phases):
         for route in routes[:-1]:
             try:
                 return route(problem)

@@ -1,0 +1,33 @@
+"""How many threads the BLAS may use during a solve."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+_SMALL = 500  # phases below which waking a thread costs more than it gives
+
+
+@functools.cache
+def _pools() -> tuple[ThreadpoolController, ThreadpoolController]:
+    """Every BLAS, and the second one that SciPy's wheel brings along."""
+    pools = ThreadpoolController().select(user_api="blas")
+    paths = [pool.filepath for pool in pools.lib_controllers]
+    return pools, pools.select(filepath=[p for p in paths if "scipy" in Path(p).parent.name])
+
+
+@contextlib.contextmanager
+def computing(phases: int) -> Iterator[None]:
+    """The setting in which numerical code runs.
+
+    SciPy's BLAS keeps to one thread. Its idle threads would fight NumPy's, and make a loop of sparse
+    solves and dense products four times slower. NumPy's floating-point warnings are off, since
+    results are checked for finiteness instead.
+    """
+    with _pools()[phases >= _SMALL].limit(limits=1), np.errstate(all="ignore"):
+        yield
