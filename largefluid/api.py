@@ -5,6 +5,7 @@ from __future__ import annotations
 import numbers
 import os
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypedDict, Unpack
 
 from .errors import InputError
@@ -32,6 +33,7 @@ class Keywords(TypedDict, total=False):
     linear_solver: str
     petsc_options: Mapping[str, Any] | None
     callback: Callable[[Step], None] | None
+    checkpoint: str | os.PathLike[str] | None
 
 
 def solve(model: FluidModel, **keywords: Unpack[Keywords]) -> Solution:
@@ -47,6 +49,7 @@ def solve(model: FluidModel, **keywords: Unpack[Keywords]) -> Solution:
         linear_solver: "scipy" or "petsc", for the sparse solves.
         petsc_options: Options for PETSc, such as ``{"pc_factor_mat_solver_type": "mumps"}``.
         callback: Called with a `Step` after each step.
+        checkpoint: A folder in which doubling saves its progress, and from which it resumes.
 
     Raises:
         AccuracyError: The iteration did not converge, or the result failed its checks.
@@ -72,7 +75,13 @@ def make_problem(model: FluidModel, **keywords: Unpack[Keywords]) -> Problem:
             f"Expected a FluidModel, not a {type(model).__name__}. Make one with "
             "FluidModel(generator, rates) or load_model(path)."
         )
-    return Problem(model, make_options(max(model.rising.size, model.falling.size), **keywords))
+    options = make_options(max(model.rising.size, model.falling.size), **keywords)
+    if (folder := keywords.get("checkpoint")) is not None:
+        from .files.checkpoint import CheckpointFolder
+
+        fingerprint = model.with_buffer(None).fingerprint
+        options = replace(options, checkpoints=CheckpointFolder(folder, fingerprint))
+    return Problem(model, options)
 
 
 def make_options(side: int, **keywords: Unpack[Keywords]) -> Options:

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Sequence
+from itertools import product
 from typing import Any, Protocol
 
 import numpy as np
@@ -26,6 +27,8 @@ class ColumnSource(Protocol):
 
 class Backend(Protocol):
     """Where dense matrices live: in this process, or in tiles on Dask workers."""
+
+    tile: int
 
     @property
     def cores(self) -> int:
@@ -61,12 +64,20 @@ class Backend(Protocol):
     def largest(self, function: Callable[..., Array], *arguments: Any) -> float:
         """The largest entry of what `map` would give. NaN if any entry is NaN."""
 
+    def visit(self, function: Callable[[Array, slice, slice], Any], A: Matrix) -> list[Any]:
+        """Call a function on each tile with its rows and columns, where the tile is, and wait."""
+
+    def assemble(self, function: Callable[[slice, slice], Array], shape: Sequence[int]) -> Matrix:
+        """The matrix whose tiles a function makes from their rows and columns."""
+
     def export(self, A: Matrix) -> Any:
         """The array that users get: NumPy in process, Dask on a cluster."""
 
 
 class InProcess:
     """NumPy arrays and this process's BLAS."""
+
+    tile = 1024  # for files only
 
     @property
     def cores(self) -> int:
@@ -115,8 +126,23 @@ class InProcess:
     def largest(self, function: Callable[..., Array], *arguments: Any) -> float:
         return float(np.max(self.map(function, *arguments), initial=-np.inf))
 
+    def visit(self, function: Callable[[Array, slice, slice], Any], A: Array) -> list[Any]:
+        regions = product(*(spans(size, self.tile) for size in A.shape))
+        return [function(A[i, j], i, j) for i, j in regions]
+
+    def assemble(self, function: Callable[[slice, slice], Array], shape: Sequence[int]) -> Array:
+        A = np.empty(shape)
+        for i, j in product(*(spans(size, self.tile) for size in shape)):
+            A[i, j] = function(i, j)
+        return A
+
     def export(self, A: Array) -> Array:
         return A
+
+
+def spans(size: int, tile: int) -> list[slice]:
+    """Cut range(size) into tiles of the given edge. The last one may be shorter."""
+    return [slice(start, min(start + tile, size)) for start in range(0, size, tile)]
 
 
 def row_sums(A: Matrix) -> Array:

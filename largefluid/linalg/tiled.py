@@ -22,7 +22,7 @@ from distributed import Client, Future
 from .._types import Array, Sparse
 from ..errors import InputError
 from . import dense
-from .backend import ColumnSource
+from .backend import ColumnSource, spans
 
 TERMS = 4  # tile products summed by one task: bounds its inputs, and so a worker's memory
 
@@ -31,11 +31,6 @@ _LARGEST_TILE = 2500
 _TILES_PER_CORE = 100
 
 Grid = list[list[Any]]
-
-
-def spans(size: int, tile: int) -> list[slice]:
-    """Cut range(size) into tiles of the given edge. The last one may be shorter."""
-    return [slice(start, min(start + tile, size)) for start in range(0, size, tile)]
 
 
 def choose_tile(side: int, cores: int, memory_per_core: float) -> int:
@@ -278,6 +273,20 @@ class OnDask:
 
     def largest(self, function: Callable[..., Array], *arguments: Any) -> float:
         return float(np.max(self._each_tile(_largest, function, arguments).fetch()))
+
+    def visit(self, function: Callable[[Array, slice, slice], Any], A: Tiled) -> list[Any]:
+        graph, (rows, columns) = Graph("visit"), (spans(size, self.tile) for size in A.shape)
+        grid = [
+            [graph.call(function, tile, i, j) for tile, j in zip(row, columns, strict=True)]
+            for row, i in zip(A.tiles, rows, strict=True)
+        ]
+        return [result for row in self.submit(graph, A.shape, grid).fetch() for result in row]
+
+    def assemble(self, function: Callable[[slice, slice], Array], shape: Sequence[int]) -> Tiled:
+        graph, (rows, columns) = Graph("assemble"), (spans(size, self.tile) for size in shape)
+        return self.submit(
+            graph, shape, [[graph.call(function, i, j) for j in columns] for i in rows]
+        )
 
     def export(self, A: Tiled | Array) -> Any:
         import dask.array as da

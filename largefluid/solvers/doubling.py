@@ -54,7 +54,7 @@ class _Run:
         model, options = problem.model, problem.options
         # Upside down if need be, so that I − GH is the smaller of the two matrices to invert.
         self.flipped = model.rising.size > model.falling.size
-        self.key = f"{model.with_buffer(None).fingerprint} {alpha:.10e} {beta:.10e} {entrywise}"
+        self.key = f"{model.with_buffer(None).fingerprint} {alpha:.10e} {beta:.10e}"
         self.expected = expected_steps(model, alpha, beta) if options.callback else None
         self.steps, self.error = 0, 1.0
 

@@ -92,7 +92,7 @@ def _by_reduction(problem: Problem, method: str, entrywise: bool) -> Returns:
     def report(step: int, unaccounted: float) -> None:
         problem.report(method, step, unaccounted, math.nan, None)
 
-    psi, _, steps = return_matrix(problem.model, method, entrywise, report)  # type: ignore[arg-type]
+    psi, _, steps = return_matrix(problem.model, method, entrywise, report)
     return Returns(problem.backend.matrix(psi), None, steps, EPS, method)
 
 
