@@ -1,0 +1,14 @@
+"""Builders for common models. All are sparse, and all take a `buffer`."""
+
+from ._sources import on_off, on_off_classes, superposition
+from ._systems import energy_storage, independent, input_service, production_line
+
+__all__ = [
+    "energy_storage",
+    "independent",
+    "input_service",
+    "on_off",
+    "on_off_classes",
+    "production_line",
+    "superposition",
+]

@@ -1,0 +1,74 @@
+"""Checks of the builders' arguments, which name the argument at fault."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import warnings
+from typing import Any
+
+import numpy as np
+
+from .._types import Array, Sparse
+from ..errors import InputError, ModelNotice
+from ..validate import checked_rates, checked_transitions
+
+
+def _real(value: Any) -> float:
+    """NaN, which fails every comparison, for anything but a real number."""
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    return float(value) if is_number else math.nan
+
+
+def count(name: str, value: Any) -> int:
+    if not (_real(value) >= 0 and _real(value).is_integer()):
+        raise InputError(f"{name} must be a whole number from 0 up, not {value!r}.")
+    return int(value)
+
+
+def rate(name: str, value: Any) -> float:
+    if not 0 <= _real(value) < math.inf:
+        raise InputError(f"{name} must be a finite number from 0 up, not {value!r}.")
+    return float(value)
+
+
+def limit(name: str, value: Any) -> float:
+    if value is not None and not _real(value) > 0:
+        raise InputError(f"{name} must be a positive number, or left out, not {value!r}.")
+    return math.inf if value is None else float(value)
+
+
+def share(name: str, value: Any) -> float:
+    if not 0 < _real(value) <= 1:
+        raise InputError(f"{name} must be above 0 and at most 1, not {value!r}.")
+    return float(value)
+
+
+def transitions(name: str, generator: Any) -> Sparse:
+    try:
+        N, notices = checked_transitions(generator)
+    except InputError as error:
+        raise InputError(f"In {name}: {error}") from None
+    for notice in notices:
+        warnings.warn(f"In {name}: {notice}", ModelNotice, stacklevel=3)
+    return N
+
+
+def flows(name: str, values: Any, phases: int) -> Array:
+    """A rate for each phase, none negative. One number serves for all the phases."""
+    vector = checked_rates(np.full(phases, values) if np.isscalar(values) else values, phases, name)
+    if (vector < 0).any():
+        i = vector.argmin()
+        raise InputError(f"{name} cannot be negative, but phase {i} has {vector[i]:g}.")
+    return vector
+
+
+def per_class(**arguments: Any) -> list[tuple[Any, ...]]:
+    """The arguments of each class. Each is a list with an entry a class, or one value for all."""
+    arguments = {k: v.tolist() if hasattr(v, "tolist") else v for k, v in arguments.items()}
+    lengths = {k: len(v) for k, v in arguments.items() if isinstance(v, list | tuple)}
+    if len(set(lengths.values())) > 1 or 0 in lengths.values():
+        found = ", ".join(f"{name} has {length}" for name, length in lengths.items())
+        raise InputError(f"Each list needs one entry for each class of sources, but {found}.")
+    classes = range(max(lengths.values(), default=1))
+    return [tuple(v[i] if k in lengths else v for k, v in arguments.items()) for i in classes]

@@ -1,0 +1,115 @@
+"""Markov sources, and the ways to combine them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._types import Array, Sparse
+from ..errors import ResourceError
+from ..linalg.dense import EPS
+from ..model import FluidModel
+from . import _arguments as checked
+
+_MOST_ENTRIES = 3e8  # building takes about 60 bytes for each
+
+
+class Source(NamedTuple):
+    """A chain's transitions, without the diagonal, and the rate of flow in each phase."""
+
+    transitions: Sparse
+    rates: Array
+
+
+def given(generator_name: str, generator: Any, rates_name: str, rates: Any) -> Source:
+    N = checked.transitions(generator_name, generator)
+    return Source(N, checked.flows(rates_name, rates, N.shape[0]))
+
+
+def switches(count: int, on_rate: float, off_rate: float, peak: float) -> Source:
+    """Identical two-state sources. Phase i has i of them on."""
+    _require_room(count + 1, 3)
+    on = np.arange(count + 1.0)
+    N = sp.diags_array(
+        [on[1:] * off_rate, (count - on[:-1]) * on_rate], offsets=[-1, 1], shape=(count + 1,) * 2
+    )
+    return Source(N.tocsr(), on * peak)
+
+
+def lumped(source: Source, copies: int) -> Source:
+    """Independent copies of a source. A phase tells only how many copies are in each state."""
+    states = len(source.rates)
+    if copies == 1:
+        return source
+    phases = math.comb(copies + states - 1, copies)
+    _require_room(phases, states + source.transitions.nnz * copies / (copies + states))
+
+    # beyond[:, k] copies are in state k or later. Phases are in the lexical order of these rows.
+    beyond = np.array([[copies]])
+    for _ in range(states - 1):
+        choices = beyond[:, -1] + 1
+        last = np.arange(choices.sum()) - np.repeat(choices.cumsum() - choices, choices)
+        beyond = np.column_stack([np.repeat(beyond, choices, axis=0), last])
+    occupancy = -np.diff(beyond, append=0)
+
+    # Raising beyond[:, k] from t to t + 1 skips stride[k, t] phases: a binomial coefficient.
+    stride = np.ones((states, copies + 1), dtype=np.int64)
+    for k in range(states - 2, 0, -1):
+        stride[k] = stride[k + 1].cumsum()
+
+    N, moves = sp.csr_array((phases, phases)), source.transitions.tocoo()
+    for i, j, rate in zip(moves.row, moves.col, moves.data, strict=True):
+        rows = np.flatnonzero(occupancy[:, i])
+        k = np.arange(min(i, j), max(i, j)) + 1
+        skipped = stride[k, beyond[np.ix_(rows, k)] - (j < i)].sum(axis=1)
+        columns = rows + skipped if j > i else rows - skipped
+        N += sp.csr_array((rate * occupancy[rows, i], (rows, columns)), shape=N.shape)
+    return Source(N, occupancy @ source.rates)
+
+
+def superposed(sources: Sequence[Source]) -> Source:
+    """Independent sources whose rates add. The last one's phase varies fastest."""
+    _require_room(math.prod(len(source.rates) for source in sources), 1)
+
+    def join(first: Source, second: Source) -> Source:
+        N, a, b = paired(first, second)
+        return Source(N, a + b)
+
+    return reduce(join, sources)
+
+
+def paired(first: Source, second: Source) -> tuple[Sparse, Array, Array]:
+    """The Kronecker sum of two chains, and each one's rate in the joint phases."""
+    m, n = len(first.rates), len(second.rates)
+    _require_room(m * n, 1 + first.transitions.nnz / m + second.transitions.nnz / n)
+    N = sp.csr_array(sp.kronsum(second.transitions, first.transitions, format="csr"))
+    return N, np.repeat(first.rates, n), np.tile(second.rates, m)
+
+
+def net(inflow: Array, outflow: Array | float) -> Array:
+    """The difference, where 3 × 0.1 − 0.3 is zero: a rate of 5e-17 would make the model stiff."""
+    rates = inflow - outflow
+    rates[np.abs(rates) <= 4 * EPS * inflow] = 0.0
+    return rates
+
+
+def queue(N: Sparse, inflow: Array, outflow: Array | float, buffer: float | None) -> FluidModel:
+    return FluidModel(generator_of(N), net(inflow, outflow), buffer, input_rates=inflow)
+
+
+def generator_of(N: Sparse) -> Sparse:
+    return N - sp.diags_array(N @ np.ones(N.shape[0]))
+
+
+def _require_room(phases: int, entries_each: float) -> None:
+    if phases > _MOST_ENTRIES / entries_each:
+        size = f"{phases:,}" if phases < 1e15 else f"about 1e{math.log10(phases):.0f}"
+        raise ResourceError(
+            f"The model would have {size} phases, too many to build. Use fewer sources, or "
+            "fewer kinds of them, since only identical sources can be lumped."
+        )

@@ -1,0 +1,102 @@
+"""A buffer between something that fills it and something that drains it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..model import FluidModel
+from . import _arguments as checked
+from ._chains import Source, generator_of, given, net, paired, queue, switches
+
+
+def input_service(
+    generator: Any, input_rates: Any, service_rates: Any, buffer: float | None = None
+) -> FluidModel:
+    """One chain that sets both the input rate and the service rate."""
+    N, inflow = given("generator", generator, "input_rates", input_rates)
+    return queue(N, inflow, checked.flows("service_rates", service_rates, len(inflow)), buffer)
+
+
+def independent(
+    input_generator: Any,
+    input_rates: Any,
+    service_generator: Any,
+    service_rates: Any,
+    buffer: float | None = None,
+) -> FluidModel:
+    """Input and service from independent chains. The service phase varies fastest."""
+    source = given("input_generator", input_generator, "input_rates", input_rates)
+    server = given("service_generator", service_generator, "service_rates", service_rates)
+    return queue(*paired(source, server), buffer)
+
+
+def production_line(
+    upstream_speed: float,
+    upstream_failure_rate: float,
+    upstream_repair_rate: float,
+    downstream_speed: float,
+    downstream_failure_rate: float,
+    downstream_repair_rate: float,
+    upstream_machines: int = 1,
+    downstream_machines: int = 1,
+    buffer: float | None = None,
+) -> FluidModel:
+    """Two stages of unreliable machines in parallel, with a stock between them.
+
+    Speeds and rates are for one machine. Machines fail and are repaired independently, whether
+    or not they are starved or blocked. A full buffer slows the first stage, so `loss_rate` is the
+    production forgone. A phase is the number working at each stage, downstream varying fastest.
+    """
+    upstream = _stage(
+        "upstream", upstream_machines, upstream_speed, upstream_failure_rate, upstream_repair_rate
+    )
+    downstream = _stage(
+        "downstream",
+        downstream_machines,
+        downstream_speed,
+        downstream_failure_rate,
+        downstream_repair_rate,
+    )
+    return queue(*paired(upstream, downstream), buffer)
+
+
+def _stage(name: str, machines: int, speed: float, failure: float, repair: float) -> Source:
+    return switches(
+        checked.count(f"{name}_machines", machines),
+        checked.rate(f"{name}_repair_rate", repair),
+        checked.rate(f"{name}_failure_rate", failure),
+        checked.rate(f"{name}_speed", speed),
+    )
+
+
+def energy_storage(
+    supply_generator: Any,
+    supply: Any,
+    demand_generator: Any,
+    demand: Any,
+    supply_scale: float = 1.0,
+    charge_efficiency: float = 1.0,
+    discharge_efficiency: float = 1.0,
+    charge_limit: float | None = None,
+    buffer: float | None = None,
+) -> FluidModel:
+    """A store of energy between independent Markov supply and demand. The level is its charge.
+
+    Supply meets demand directly. A surplus charges the store, up to the power `charge_limit`, and
+    a deficit drains it, so demand goes unmet only while it is empty. The input is the supply that
+    is used directly or could be stored, and `loss_rate` is the part that a full store turns away.
+    The demand phase varies fastest.
+    """
+    N, made, wanted = paired(
+        given("supply_generator", supply_generator, "supply", supply),
+        given("demand_generator", demand_generator, "demand", demand),
+    )
+    made = made * checked.rate("supply_scale", supply_scale)
+    surplus = net(made, wanted)
+    charge = np.clip(surplus, 0, checked.limit("charge_limit", charge_limit))
+    charge *= checked.share("charge_efficiency", charge_efficiency)
+    drain = np.maximum(-surplus, 0) / checked.share("discharge_efficiency", discharge_efficiency)
+    inflow = np.minimum(made, wanted) + charge
+    return FluidModel(generator_of(N), charge - drain, buffer, input_rates=inflow)

@@ -1,0 +1,107 @@
+"""The [sweep] table of a job file: lists, ranges, a file of cases and a pattern of model files."""
+
+from __future__ import annotations
+
+import difflib
+import glob
+import math
+import re
+from decimal import Decimal
+from pathlib import Path
+from typing import Any
+
+from pydantic import RootModel, field_validator
+
+from ..errors import InputError
+from ..files.records import read_records
+
+_RANGE_KEYS = ("from", "to", "step", "points", "scale")
+_LONGEST_RANGE = 10**6
+_EXAMPLE = "{ from = 1, to = 10, points = 19 }"
+
+
+class SweepTable(RootModel[dict[str, Any]]):
+    """Each entry is a factor of the grid. Ranges are turned into lists on reading."""
+
+    @field_validator("root")
+    @classmethod
+    def _check(cls, table: dict[str, Any]) -> dict[str, Any]:
+        return {name: _checked(name, entry) for name, entry in table.items()}
+
+    def factors(self, folder: Path) -> list[dict[str, list[Any]]]:
+        """For each entry, columns of equal length. Paths are relative to `folder`."""
+        return [_columns(name, entry, folder) for name, entry in self.root.items()]
+
+
+def _checked(name: str, entry: Any) -> Any:
+    if isinstance(entry, dict):
+        return _range(name, entry)
+    if (isinstance(entry, list) and entry) or (
+        isinstance(entry, str) and name in ("cases", "files")
+    ):
+        return entry
+    if isinstance(entry, str) and (near := difflib.get_close_matches(name, ["cases", "files"])):
+        raise InputError(f"Unknown key {name!r} in [sweep]. Did you mean {near[0]!r}?")
+    raise InputError(
+        f"In [sweep], {name} must be a list of values or a range such as {_EXAMPLE}, not "
+        f"{entry!r}. A fixed value belongs in [model.parameters]."
+    )
+
+
+def _range(name: str, entry: dict[str, Any]) -> list[int] | list[float]:
+    def refuse(reason: str) -> InputError:
+        return InputError(f"The range of {name} in [sweep] {reason}. A range is like {_EXAMPLE}.")
+
+    for key, value in entry.items():
+        if key not in _RANGE_KEYS:
+            near = difflib.get_close_matches(key, _RANGE_KEYS)
+            hint = f"did you mean {near[0]!r}?" if near else f"known: {', '.join(_RANGE_KEYS)}"
+            raise refuse(f"has the unknown key {key!r} ({hint})")
+        if key != "scale" and (type(value) not in (int, float) or not math.isfinite(value)):
+            raise refuse(f"needs a finite number for {key!r}, not {value!r}")
+    if not {"from", "to"} <= entry.keys() or ("step" in entry) == ("points" in entry):
+        raise refuse("needs 'from', 'to', and either 'points' or 'step'")
+    scale = entry.get("scale", "linear")
+    if scale not in ("linear", "log"):
+        raise refuse(f"has the scale {scale!r}, which is neither 'linear' nor 'log'")
+
+    # In decimal, 0.1 + 2 × 0.1 is the 0.3 that the user means, and a refined range meets the
+    # coarse one's points exactly, so that their results are reused.
+    first, last = Decimal(repr(entry["from"])), Decimal(repr(entry["to"]))
+    if scale == "log":
+        if min(first, last) <= 0 or "step" in entry:
+            raise refuse("is logarithmic, so it needs positive ends and 'points'")
+        first, last = first.ln(), last.ln()
+    if "step" in entry:
+        step = Decimal(repr(entry["step"]))
+        if not step or (last - first) / step < 0:
+            raise refuse("has a step that does not lead to its end")
+        points = int((last - first) / step) + 1
+        last = first + (points - 1) * step
+    else:
+        points = entry["points"]
+        if not isinstance(points, int) or points < 2:
+            raise refuse("needs a whole number of points, 2 or more")
+    if points > _LONGEST_RANGE:
+        raise refuse(f"has {points:,} points, more than the {_LONGEST_RANGE:,} allowed")
+    exact = (first + (last - first) * k / max(points - 1, 1) for k in range(points))
+    values = [float(x.exp() if scale == "log" else x) for x in exact]
+    whole = isinstance(entry["from"], int) and all(value.is_integer() for value in values)
+    return [int(value) for value in values] if whole else values
+
+
+def _columns(name: str, entry: list[Any] | str, folder: Path) -> dict[str, list[Any]]:
+    if isinstance(entry, list):
+        return {name: entry}
+    if name == "cases":
+        cases = read_records(folder / entry)
+        return {title: [case[title] for case in cases] for title in cases[0]}
+    found = glob.glob(entry, root_dir=folder, recursive=True)
+    if not (files := [path for path in found if (folder / path).is_file()]):
+        raise InputError(f"No file in {folder} matches the pattern {entry!r} of [sweep].")
+    return {"file": sorted(files, key=_naturally)}
+
+
+def _naturally(path: str) -> list[str]:
+    """The order in which model2 comes before model10."""
+    return [part.zfill(30) if part.isdigit() else part for part in re.split(r"(\d+)", path)]
