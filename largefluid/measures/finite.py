@@ -13,12 +13,13 @@ grow like a common constant t. That part is carried separately, in the absorbed 
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from .._types import Array, Matrix
+from .._types import Array, Indices, Matrix
 from ..errors import AccuracyError
 from ..linalg.backend import Backend
 from ..linalg.dense import EPS
@@ -31,8 +32,13 @@ from .unlimited import joint
 _LARGE = 30.0  # the t above which it is carried separately
 _TOLERANCE = 1e-9
 
-# Values on the near and on the far phases, each as the sum of what is added and what is taken.
-Terms = tuple[tuple[Array, Array], tuple[Array, Array]]
+# Every vector here has a twin that bounds it: the same sum with all its terms taken positive.
+# Arrays hold the value and its twin along their first axis, and this is the sign of a term that
+# is subtracted. The twin's size over the value's is the factor by which rounding errors grew.
+_MINUS = np.array([-1.0, 1.0])
+
+Flow = Callable[[Array, float], Array]
+Pair = tuple[Array, Array]  # on the near phases and on the far ones
 
 
 class Wall:
@@ -56,7 +62,7 @@ class Wall:
 
 @dataclass
 class Profile:
-    """One solution of the equation: a and d less their common part t."""
+    """One solution of the equation: a and d, less their common part t."""
 
     near: Wall
     far: Wall
@@ -64,39 +70,53 @@ class Profile:
     d: Array
     t: float
 
-    def at(self, x: Array, rest: Array) -> Terms:
+    def at(self, x: Array, rest: Array) -> Pair:
         """The values at distance x from the near wall, and `rest` from the far one."""
-        Ya = self.near.flow.apply(self.a, x, -self.t)
-        Xd = self.far.flow.apply(self.d, rest, -self.t) if self.d.any() or self.t else None
-        return self._terms(Ya, Xd, self.t)
-
-    def moment(self, order: int) -> Terms:
-        """The integral of order·x^(order − 1) times the values."""
-        size, k = self.near.size, order
-
-        def integrals(wall: Wall, v: Array) -> Array:
-            total = wall.flow.integrals(v, size, k - 1)
-            if self.t:  # by parts, for the absorbed probability, whose derivative is e^(Sx)·exits
-                powers = np.arange(1, k + 1)
-                ramp = wall.flow.integrals(wall.ascent.exits, size, k)[:, 1:]
-                total -= self.t * (np.outer(wall.absorbed, size**powers) - ramp) / powers
-            return k * total
-
-        Xd = None
-        if self.d.any() or self.t:
-            reflection = binomial_shift(size, k - 1)[:, -1:] * (-1.0) ** np.arange(k)[:, None]
-            Xd = integrals(self.far, self.d) @ reflection
-        constant = self.t * size**k if self.t else 0.0
-        return self._terms(integrals(self.near, self.a)[:, -1:], Xd, constant)
-
-    def _terms(self, Ya: Array, Xd: Array | None, t: float) -> Terms:
-        near, far = self.near.ascent, self.far.ascent
-        if Xd is None:
-            Xd = np.zeros((far.exits.size, Ya.shape[1]))
-        return (
-            (Ya + t * far.escape[:, None], far.regain @ Xd),
-            (near.regain @ Ya, Xd + t * near.escape[:, None]),
+        near, far = self._combined(
+            lambda v, t: self.near.flow.apply(v, x, t), lambda v, t: self.far.flow.apply(v, rest, t)
         )
+        return near, far * (rest > 0)  # the condition at the far wall, free of rounding
+
+    def moment(self, order: int) -> Pair:
+        """The integral of order·x^(order − 1) times the values."""
+        size, powers = np.float64(self.near.size), np.arange(1, order + 1)
+
+        def integrals(wall: Wall, v: Array, t: float) -> Array:
+            total = wall.flow.integrals(v, size, order - 1)
+            if t:  # by parts: the absorbed probability has the derivative e^(Sx)·exits
+                ramp = wall.flow.integrals(wall.ascent.exits, size, order)[:, 1:]
+                total += t * (np.outer(wall.absorbed, size**powers) - ramp) / powers
+            return order * total
+
+        reflection = binomial_shift(size, order - 1)[:, -1:] * (-1.0) ** (powers[:, None] - 1)
+        return self._combined(
+            lambda v, t: integrals(self.near, v, t)[:, -1:],
+            lambda v, t: integrals(self.far, v, t) @ reflection,
+            size**order,
+        )
+
+    def _combined(self, Y: Flow, X: Flow, constant: float = 1.0) -> Pair:
+        """The formula at the top, for any linear image Y and X of the two decaying terms."""
+        near, far = self.near.ascent, self.far.ascent
+        Ya = _twins(Y, self.a, self.t)
+        Xd = np.zeros((2, far.exits.size, Ya.shape[2]))
+        if self.d.any():  # else the far wall is out of reach, and its exponential is not needed
+            Xd = _twins(X, self.d, self.t)
+        t, minus = self.t and self.t * constant, _MINUS[:, None, None]
+        return (
+            Ya + t * far.escape[:, None] + minus * _times(far.regain, Xd),
+            _times(near.regain, Ya) + minus * (Xd + t * near.escape[:, None]),
+        )
+
+
+def _twins(flow: Flow, v: Array, t: float) -> Array:
+    """flow(v) less t times the absorbed probability, and its twin."""
+    value = flow(v[0], -t)
+    return np.array([value, flow(v[1], t) if t or (v[1] > v[0]).any() else value])
+
+
+def _times(A: Matrix, twins: Array) -> Array:
+    return np.array(np.hsplit(A @ np.hstack(list(twins)), 2))
 
 
 class Crossing:
@@ -121,12 +141,18 @@ class Crossing:
 
     def solve(self, given: Array) -> Profile:
         a, t = given, 0.0
-        if self.pinned:
+        if self.pinned and given[0].any():
             inverse, slack, r = self.pinned
-            x, y, z = (inverse @ np.column_stack([given, slack, np.arange(slack.size) == r])).T
-            t = x[r] / y[r]
-            a, t = (x - t * y, t) if t > _LARGE * given.max() else (x + t * z, 0.0)
-        d = self.near.ascent.regain @ self.near.across(a, -t) - t * self.near.ascent.escape
+            solved = (inverse @ np.column_stack([*given, slack, np.arange(slack.size) == r])).T
+            x, y, z = solved[:2], solved[2], solved[3]
+            t = x[0, r] / y[r]
+            if t > _LARGE * given[0].max():
+                a = x + np.outer(_MINUS * x[:, r] / y[r], y)
+            else:
+                a, t = x + np.outer(x[:, r] / y[r], z), 0.0
+        ascent = self.near.ascent
+        arriving = (ascent.regain @ _twins(self.near.across, a, t).T).T
+        d = arriving + np.outer(_MINUS, t * ascent.escape)
         return Profile(self.near, self.far, a, d, t)
 
 
@@ -147,58 +173,54 @@ class Finite(Level):
 
     @cached_property
     def above(self) -> Profile:
-        return self.upward.solve(np.ones(self.bottom.absorbed.size))
+        return self.upward.solve(np.ones((2, self.bottom.absorbed.size)))
 
     @cached_property
     def below(self) -> Profile:
-        return self.downward.solve(np.ones(self.top.absorbed.size))
+        return self.downward.solve(np.ones((2, self.top.absorbed.size)))
 
-    def _table(self, *parts: Terms) -> Array:
-        """Add up (rising, falling) terms, and refuse a total that is mostly rounding error."""
-        values = [sum(part[side][0] - part[side][1] for part in parts) for side in (0, 1)]
-        sizes = [sum(np.abs(term) for part in parts for term in part[side]) for side in (0, 1)]
-        table, bound = joint(self.problem, *values), joint(self.problem, *sizes)  # type: ignore[arg-type]
-        if not (4 * EPS * bound.sum(axis=1) <= _TOLERANCE * table.sum(axis=1) + 1e-300).all():
-            raise AccuracyError(
-                "The finite buffer's law cancels: the model has several slow modes, or time scales "
-                "that are far apart. State it as a RegimeModel, whose solver does not subtract."
-            )
-        return table
+    def _tables(self, rising: Array, falling: Array) -> Array:
+        """The joint probabilities and their twin, unless the totals or the flows have cancelled."""
+        tables = np.array([joint(self.problem, rising[k], falling[k]) for k in (0, 1)])
+        speeds = np.abs(self.problem.model.rates)
+        total, twin = tables @ np.column_stack([np.ones(speeds.size), speeds / speeds.max()])
+        if not (10 * EPS * twin <= _TOLERANCE * total + 1e-300).all():
+            raise AccuracyError("The finite buffer's law cancels in the form that reuses Ψ and Ψ̂.")
+        return tables
+
+    def _above(self, x: Array) -> Array:
+        return self._tables(*self.above.at(x, self.buffer - x))
+
+    def _below(self, x: Array) -> Array:
+        return self._tables(*self.below.at(self.buffer - x, x)[::-1])
 
     def _tail(self, x: Array, per_phase: bool) -> Array:
-        return self._table(self.above.at(x, self.buffer - x))
+        return self._above(x)[0]
 
     def _head(self, x: Array, per_phase: bool) -> Array:
-        terms = self.below.at(self.buffer - x, x)
-        return self._table(_without_far(terms, x == 0)[::-1])
+        return self._below(x)[0]
 
     def _full(self) -> Array:
-        zero, size = np.zeros(1), np.array([self.buffer])
-        return self._table(_without_far(self.above.at(size, zero), zero == 0))[0]
+        return self._above(np.array([self.buffer]))[0, 0]
 
     @cached_property
     def slopes(self) -> tuple[Profile, Profile]:
-        """The density given the phase. At each wall it is the flow out of the mass that is there."""
-        model, empty, full = self.problem.model, self._head(np.zeros(1), True)[0], self._full()
+        """The density given the phase. At a wall it is the flow out of the mass that sits there."""
+        model = self.problem.model
 
-        def released(mass: Array, phases: np.ndarray, wall: Wall) -> Array:
-            flow = wall.ascent.flow
-            return (np.maximum(mass, 0) @ model.transitions)[phases] / np.where(flow, flow, np.inf)
+        def released(mass: Array, phases: Indices, wall: Wall) -> Array:
+            flow = np.where(wall.ascent.flow, wall.ascent.flow, np.inf)
+            return (np.maximum(mass[:, 0], 0) @ model.transitions)[:, phases] / flow
 
+        empty, full = self._below(np.zeros(1)), self._above(np.array([self.buffer]))
         return (
             self.upward.solve(released(empty, model.rising, self.bottom)),
             self.downward.solve(released(full, model.falling, self.top)),
         )
 
     def _density(self, x: Array, per_phase: bool) -> Array:
-        rest = self.buffer - x
-        return self._table(self.slopes[0].at(x, rest), self.slopes[1].at(rest, x)[::-1])
+        up, down = self.slopes[0].at(x, self.buffer - x), self.slopes[1].at(self.buffer - x, x)
+        return self._tables(up[0] + down[1], up[1] + down[0])[0]
 
     def _moment(self, order: int, per_phase: bool) -> Array:
-        return self._table(self.above.moment(order))[0]
-
-
-def _without_far(terms: Terms, at_wall: np.ndarray) -> Terms:
-    """At the far wall the far phases' values are zero by construction: make them exactly so."""
-    near, (added, taken) = terms
-    return near, (added * ~at_wall, taken * ~at_wall)
+        return self._tables(*self.above.moment(order))[0, 0]

@@ -1,0 +1,93 @@
+"""An independent solver in high precision: the eigenvectors of the level's differential equation.
+
+It shares no code and no method with the package.
+"""
+
+import mpmath as mp
+import numpy as np
+
+DIGITS = 160
+
+
+def _select(A, rows, columns):
+    return mp.matrix([[A[int(i), int(j)] for j in columns] for i in rows])
+
+
+class Precise:
+    """F(x) = P(level ≤ x, phase) solves F'C = FT, so it is a sum of exponentials."""
+
+    def __init__(self, model):
+        mp.mp.dps = DIGITS
+        T = mp.matrix(model.transitions.toarray().tolist())
+        for i in range(model.phases):
+            T[i, i] = -mp.fsum(T[i, :])
+        moving, resting = np.concatenate([model.rising, model.falling]), model.resting
+        n = moving.size
+        censored, self.expand = _select(T, moving, moving), mp.zeros(n, model.phases)
+        for k, i in enumerate(moving):
+            self.expand[k, int(i)] = 1
+        if resting.size:
+            rests = _select(T, moving, resting) * (-_select(T, resting, resting)) ** -1
+            censored += rests * _select(T, resting, moving)
+            for k, i in enumerate(resting):
+                self.expand[:, int(i)] = rests[:, k]
+        self.c = [mp.mpf(float(model.rates[i])) for i in moving]
+        z, left, right = mp.eig(censored * mp.diag([1 / c for c in self.c]), left=True, right=True)
+        order = sorted(range(n), key=lambda k: mp.re(z[k]))
+        self.z, self.right = [z[k] for k in order], _select(right, range(n), order)
+        self.modes = _select(left, order, range(n))
+        self.zero = min(range(n), key=lambda k: abs(self.z[k]))
+        self.pi = self.modes[self.zero, :] / mp.fsum(self.modes[self.zero, :] * self.expand)
+        self.p, self.n, self.buffer = model.rising.size, n, model.buffer
+        # The tail is Σ aₖ e^(zₖ(x − originₖ)) · modeₖ, with each mode measured from where it is largest.
+        used = range(n) if self.buffer else range(self.p)
+        self.origin = [self.buffer if self.buffer and mp.re(z) > 0 else 0 for z in self.z]
+        walls = mp.matrix(
+            [[self._mode(k, 0 if i < self.p else self.buffer)[i] for k in used] for i in used]
+        )
+        given = mp.matrix([self.pi[i] if i < self.p else 0 for i in used])
+        self.a = dict(zip(used, mp.lu_solve(walls, given), strict=True))
+
+    def _mode(self, k, x):
+        return self.modes[k, :] * mp.exp(self.z[k] * (mp.mpf(x) - self.origin[k]))
+
+    def _sum(self, term):
+        row = sum((a * term(k) for k, a in self.a.items()), mp.zeros(1, self.n)) * self.expand
+        return [mp.re(value) for value in row]
+
+    def tail(self, x):
+        return np.array(self._sum(lambda k: self._mode(k, x)), dtype=float)
+
+    def cdf(self, x):
+        return float(1 - mp.fsum(self._sum(lambda k: self._mode(k, x))))
+
+    def pdf(self, x):
+        return float(-mp.fsum(self._sum(lambda k: self.z[k] * self._mode(k, x))))
+
+    def moment(self, order):
+        def integral(k):
+            z, b = self.z[k], mp.mpf(self.buffer or 0)
+            if k == self.zero:
+                return self._mode(k, 0) * b**order
+            total = -self._mode(k, 0) * mp.factorial(order) * (-1) ** (order - 1) / z**order
+            for j in range(order if b else 0):
+                total += (
+                    self._mode(k, b)
+                    * mp.ff(order, j + 1)
+                    * b ** (order - 1 - j)
+                    / -((-z) ** (j + 1))
+                )
+            return total
+
+        return float(mp.fsum(self._sum(integral)))
+
+    @property
+    def decay_rate(self):
+        return float(-mp.re(self.z[self.p - 1]))
+
+    @property
+    def psi(self):
+        """The right eigenvectors of the n₋ largest eigenvalues span [Ψ; I], once divided by c."""
+        V = mp.diag([1 / c for c in self.c]) * self.right[:, self.p :]
+        psi = V[: self.p, :] * V[self.p :, :] ** -1
+        return np.array(psi.apply(mp.re).tolist(), dtype=float)
