@@ -1,0 +1,97 @@
+"""Turn errors, signals and notices into single messages and exit codes."""
+
+from __future__ import annotations
+
+import errno
+import signal
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NoReturn
+
+from ..errors import InputError, LargeFluidError, ModelNotice, NoStationaryLawError
+
+_RESUME = "With --out, the same command resumes."
+_INTERRUPTED, _TERMINATED = 128 + signal.SIGINT, 128 + signal.SIGTERM
+
+
+class Terminated(BaseException):
+    """SIGTERM arrived. Like KeyboardInterrupt, it passes through `except Exception`."""
+
+
+@contextmanager
+def one_message() -> Iterator[None]:
+    """Exit with 2 for bad input and 1 for other failures. Only a bug shows a traceback."""
+    before = signal.signal(signal.SIGTERM, _terminate)
+    try:
+        with _notices_as_lines():
+            yield
+    except (InputError, NoStationaryLawError) as error:
+        _exit(2, str(error))
+    except Terminated as error:
+        _exit(_TERMINATED, f"{error} {_RESUME}")
+    except (KeyboardInterrupt, SystemExit) as error:  # Typer turns the first into the second
+        if getattr(error, "code", _INTERRUPTED) != _INTERRUPTED:
+            raise
+        _exit(_INTERRUPTED, f"Interrupted. {_RESUME}")
+    except Exception as error:
+        if (message := _explain(error)) is None:
+            raise
+        _exit(1, message)
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
+def _terminate(*_: Any) -> NoReturn:
+    raise Terminated("Stopped by SIGTERM, as at the end of a batch job's walltime.")
+
+
+def _exit(code: int, message: str) -> NoReturn:
+    print(f"largefluid: {message}", file=sys.stderr)
+    raise SystemExit(code) from None
+
+
+def _explain(error: Exception) -> str | None:
+    from concurrent.futures import CancelledError
+
+    from distributed import KilledWorker
+    from distributed.comm import CommClosedError
+
+    if isinstance(error, LargeFluidError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return (
+            f"Out of memory. {error}".strip().removesuffix(".")
+            + ". See `largefluid plan`, and run on workers, which share the blocks and spill."
+        )
+    if isinstance(error, KilledWorker):
+        return (
+            "Workers died repeatedly on the same task, most often for want of memory. "
+            f"Raise --worker-memory or lower --tile. {_RESUME}"
+        )
+    if isinstance(error, CancelledError | CommClosedError):
+        return f"The Dask cluster was lost, or it cancelled the work. {_RESUME}"
+    if isinstance(error, OSError):
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            return f"No room to write: {error.strerror}. Free some disk space. {_RESUME}"
+        return f"{error.filename}: {error.strerror}." if error.filename else str(error)
+    return None
+
+
+@contextmanager
+def _notices_as_lines() -> Iterator[None]:
+    seen: set[str] = set()
+    with warnings.catch_warnings():
+        usual = warnings.showwarning
+
+        def show(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
+            if not issubclass(category, ModelNotice):
+                usual(message, category, *place, **more)
+            elif str(message) not in seen:
+                seen.add(str(message))
+                print(f"notice: {message}", file=sys.stderr)
+
+        warnings.simplefilter("always", ModelNotice)
+        warnings.showwarning = show
+        yield

@@ -1,0 +1,42 @@
+"""The arguments and options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+JobFile = Annotated[Path, Argument(metavar="JOB", help="A job file.", readable=False)]
+JobOrGenerator = Annotated[
+    Path,
+    Argument(metavar="JOB", help="A job file, or a generator's file with --rates.", readable=False),
+]
+Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
+Overwrite = Annotated[
+    bool, Option("--overwrite", help="Replace a result in DIR, or write beside other files.")
+]
+
+Workers = Annotated[
+    int | None, Option(min=1, metavar="N", help="Run on N Dask workers on this machine.")
+]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on that Dask cluster.")]
+WorkerMemory = Annotated[
+    str | None, Option(metavar="SIZE", help="The memory of each of --workers, such as 2GB.")
+]
+Batch = Annotated[bool, Option("--batch", hidden=True)]
+
+Method = Annotated[
+    str | None, Option(metavar="NAME", help="auto (the default), adda, sda, sda-ss, cr or lr.")
+]
+LinearSolver = Annotated[str | None, Option(metavar="NAME", help="scipy (the default) or petsc.")]
+Tile = Annotated[int | None, Option(min=1, metavar="EDGE", help="The edge of Dask's tiles.")]
+
+Rates = Annotated[Path | None, Option(metavar="FILE", help="The rate of each phase.")]
+InputRates = Annotated[
+    Path | None, Option(metavar="FILE", help="The part of each rate that flows in.")
+]
+Capacity = Annotated[float | None, Option(metavar="RATE", help="Subtracted from every rate.")]
+Buffer = Annotated[float | None, Option(metavar="SIZE", help="The largest level; inf for none.")]
+Variable = Annotated[str | None, Option(metavar="NAME", help="Which array, in a file of several.")]
+Layout = Annotated[
+    str | None, Option(metavar="matrix|list", help="For a table that could be either.")
+]
