@@ -15,6 +15,7 @@ from .errors import (
 )
 from .measures.level import Level
 from .model import FluidModel
+from .regimes import RegimeModel
 from .solvers.problem import Step
 from .solvers.solution import Solution
 
@@ -26,6 +27,7 @@ __all__ = [
     "Level",
     "ModelNotice",
     "NoStationaryLawError",
+    "RegimeModel",
     "ResourceError",
     "Solution",
     "Step",

@@ -1,0 +1,145 @@
+"""A fluid queue whose generator and rates depend on the level."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from ._types import Sparse
+from .errors import InputError
+from .model import FluidModel
+
+
+class RegimeModel:
+    """Thresholds cut the levels into regimes, each with its own generator and rates.
+
+    A threshold belongs to the regime above it. A level that is exactly there rises if that regime's
+    rate is positive, and falls if the rates on both sides are negative. Otherwise it sticks, and
+    the phase moves by the upper regime's generator.
+
+    Args:
+        generators: One generator for each regime, from the lowest up, all on the same phases.
+        rates: One vector of net rates for each regime.
+        thresholds: The levels between the regimes, increasing.
+        buffer: The largest level. ``None`` or infinity for an unlimited buffer.
+        empty_generator: The generator while the level stays at zero, if not the lowest regime's.
+        full_generator: The generator while the buffer stays full, if not the highest regime's.
+        input_rates: One vector for each regime, as in `FluidModel`.
+        names: A label for each phase.
+
+    Attributes:
+        regimes: Each regime as a `FluidModel` without a buffer.
+        empty_transitions, full_transitions: The two boundary generators without their diagonals.
+    """
+
+    def __init__(
+        self,
+        generators: Sequence[Any],
+        rates: Sequence[Any],
+        thresholds: Sequence[float] = (),
+        buffer: float | None = None,
+        *,
+        empty_generator: Any = None,
+        full_generator: Any = None,
+        input_rates: Sequence[Any] | None = None,
+        names: Sequence[str] | None = None,
+    ) -> None:
+        self.thresholds = _checked_thresholds(thresholds)
+        count = len(self.thresholds) + 1
+        parts = zip(
+            _one_each(generators, count, "generators"),
+            _one_each(rates, count, "rates"),
+            [None] * count if input_rates is None else _one_each(input_rates, count, "input_rates"),
+            strict=True,
+        )
+        self.regimes = tuple(
+            _part(f"Regime {k}", T, c, names=names, input_rates=inflow)
+            for k, (T, c, inflow) in enumerate(parts)
+        )
+        lowest, highest = self.regimes[0], self.regimes[-1]
+        self.phases, self.names = lowest.phases, lowest.names
+        if len(sizes := {regime.phases for regime in self.regimes}) > 1:
+            raise InputError(f"The regimes must share their phases, but have {sorted(sizes)}.")
+        self.buffer = highest.with_buffer(buffer).buffer
+        if self.buffer is None and full_generator is not None:
+            raise InputError("An unlimited buffer is never full: full_generator needs a buffer.")
+        if self.edges[-2] >= self.edges[-1]:
+            raise InputError(
+                f"The threshold {self.edges[-2]:g} must lie below the buffer size {self.buffer:g}."
+            )
+        self.empty_transitions = _at_wall("empty_generator", empty_generator, lowest)
+        self.full_transitions = _at_wall("full_generator", full_generator, highest)
+        self.notices = tuple(notice for regime in self.regimes for notice in regime.notices)
+
+    @property
+    def edges(self) -> tuple[float, ...]:
+        """Zero, the thresholds, and the buffer size or infinity."""
+        return (0.0, *self.thresholds, self.buffer or math.inf)
+
+    @property
+    def fingerprint(self) -> str:
+        """A SHA-256 of the transitions, the rates and the edges, the same on every machine."""
+        digest = hashlib.sha256(np.array(self.edges, "<f8").tobytes())
+        for regime in self.regimes:
+            digest.update(regime.fingerprint.encode())
+        for T in (self.empty_transitions, self.full_transitions):
+            for values, kind in ((T.indptr, "<i8"), (T.indices, "<i8"), (T.data, "<f8")):
+                digest.update(values.astype(kind).tobytes())
+        return digest.hexdigest()
+
+    def __repr__(self) -> str:
+        edges = ", ".join(f"{edge:g}" for edge in self.edges)
+        return f"<RegimeModel: {self.phases} phases, regimes between the levels {edges}>"
+
+
+def as_regimes(model: FluidModel | RegimeModel) -> RegimeModel:
+    """Either kind of model as a `RegimeModel`."""
+    if isinstance(model, RegimeModel):
+        return model
+    if not isinstance(model, FluidModel):
+        raise InputError(f"Expected a FluidModel or a RegimeModel, not a {type(model).__name__}.")
+    inflow = None if model.input_rates is None else [model.input_rates]
+    return RegimeModel(
+        [model.generator], [model.rates], (), model.buffer, input_rates=inflow, names=model.names
+    )
+
+
+def _checked_thresholds(thresholds: Any) -> tuple[float, ...]:
+    try:
+        levels = tuple(map(float, np.atleast_1d(thresholds)))
+    except (TypeError, ValueError):
+        levels = (math.nan,)
+    if not all(low < high for low, high in pairwise((0, *levels, math.inf))):
+        raise InputError(
+            f"The thresholds must be positive, finite and increasing, not {thresholds!r}. "
+            "Leave out zero and the buffer size."
+        )
+    return levels
+
+
+def _one_each(given: Any, count: int, what: str) -> Sequence[Any]:
+    is_list = isinstance(given, list | tuple) or (isinstance(given, np.ndarray) and given.ndim > 1)
+    if not is_list or len(given) != count:
+        raise InputError(
+            f"{count - 1} thresholds make {count} regimes, so {what} must be a list of {count}, "
+            "one for each regime from the lowest up."
+        )
+    return given
+
+
+def _part(label: str, generator: Any, rates: Any, **keywords: Any) -> FluidModel:
+    try:
+        return FluidModel(generator, rates, **keywords)
+    except InputError as error:
+        raise InputError(f"{label}: {error}") from None
+
+
+def _at_wall(label: str, generator: Any, regime: FluidModel) -> Sparse:
+    if generator is None:
+        return regime.transitions
+    return _part(label, generator, regime.rates, names=regime.names).transitions
