@@ -13,9 +13,12 @@ from .errors import (
     StoreError,
     UnstableError,
 )
+from .files.store import load_result
 from .measures.level import Level
 from .model import FluidModel
+from .questions import busy_period, delay, reach_probability, return_transform
 from .regimes import RegimeModel
+from .simulation import simulate
 from .solvers.problem import Step
 from .solvers.solution import Solution
 
@@ -34,8 +37,14 @@ __all__ = [
     "StoreError",
     "UnstableError",
     "__version__",
+    "busy_period",
+    "delay",
     "load_model",
+    "load_result",
     "models",
+    "reach_probability",
+    "return_transform",
+    "simulate",
     "solve",
     "stationary",
 ]

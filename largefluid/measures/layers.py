@@ -106,7 +106,7 @@ class Layer:
 
     def around(self, inflow: Array, x: Array) -> tuple[Array, Array, Array]:
         """By phase, the mass below each height x, the density there, and the mass above it."""
-        # Three inflows for each x: into the strips below it, the one that holds it, and those above.
+        # Three inflows for each x: of the strips below it, the one that holds it, and those above.
         flows = np.multiply.outer(np.outer([0, 1, 0], np.ones(x.size)), inflow)
         beyond = (x >= self.width)[:, None]
         x = np.minimum(x, self.width)

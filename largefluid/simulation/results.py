@@ -1,0 +1,227 @@
+"""`simulate`, and the questions that its paths can answer."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import warnings
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._types import Array
+from ..errors import InputError, ModelNotice, ResourceError
+from ..model import FluidModel
+from ..regimes import RegimeModel, as_regimes
+from .estimate import Estimate, proportion, ratio
+from .process import Process, returns
+from .record import Record, record, waits
+
+MOST_SEGMENTS = 20_000_000  # 40 bytes each, and as much again while a question is answered
+
+_FEWEST_PATHS = 30
+_UNSETTLED = 4.5  # standard errors between the two halves of the run
+
+
+def simulate(
+    model: FluidModel | RegimeModel,
+    *,
+    paths: int = 400,
+    events: int = 2000,
+    warmup: int | None = None,
+    seed: int = 0,
+    confidence: float = 0.99,
+) -> Simulation:
+    """Simulate the queue, to check a model or a result by other means than the solver's.
+
+    Args:
+        paths: Independent replications. For Ψ, the excursions from each rising phase.
+        events: Jumps and arrivals at an edge that are recorded on each path. For Ψ, the most that
+            an excursion may take. This bounds the work, whatever the drift.
+        warmup: Events that are discarded first. By default, half of `events`.
+        seed: The same seed gives the same estimates, in whatever order they are asked for.
+        confidence: The probability that an interval holds its true value.
+    """
+    paths, events = _whole(paths, "paths", _FEWEST_PATHS), _whole(events, "events", 4)
+    warmup = events // 2 if warmup is None else _whole(warmup, "warmup", 0)
+    if not (isinstance(confidence, numbers.Real) and 0 < confidence < 1):
+        raise InputError(f"The confidence must lie between 0 and 1, not {confidence!r}.")
+    return Simulation(as_regimes(model), paths, events, warmup, _whole(seed, "seed", 0), confidence)
+
+
+class Simulation:
+    """Each measure is an `Estimate`. The paths are run when the first is asked for."""
+
+    def __init__(
+        self, model: RegimeModel, paths: int, events: int, warmup: int, seed: int, confidence: float
+    ) -> None:
+        self._model, self._process = model, Process(model)
+        self.paths, self.events, self.warmup = paths, events, warmup
+        self.seed, self.confidence = seed, confidence
+
+    def mean(self) -> Estimate:
+        """E[level]."""
+        return self.moment(1)
+
+    def moment(self, order: int) -> Estimate:
+        """E[level^order]."""
+        return self._ratio(self._record.area(_whole(order, "The order", 1)), self._record.time)
+
+    def sf(self, x: float) -> Estimate:
+        """P(level > x)."""
+        return self._ratio(self._record.time_above(_real(x, "A level")), self._record.time, 1)
+
+    @property
+    def p_empty(self) -> Estimate:
+        """P(level = 0)."""
+        return self._stuck(0)
+
+    @property
+    def p_full(self) -> Estimate:
+        """P(level = buffer)."""
+        return self._stuck(len(self._model.regimes))
+
+    @property
+    def atoms(self) -> dict[float, Estimate]:
+        """P(level = threshold), for each threshold."""
+        return {edge: self._stuck(k) for k, edge in enumerate(self._model.thresholds, 1)}
+
+    @property
+    def loss_rate(self) -> Estimate:
+        """Fluid lost per unit of time."""
+        return self._ratio(self._lost, self._record.time)
+
+    @property
+    def loss_ratio(self) -> Estimate:
+        """The share of the input that is lost."""
+        return self._ratio(self._lost, self._record.time * self._rates[0], 1)
+
+    def busy_period(self) -> Estimate:
+        """The mean time from leaving level zero to coming back."""
+        return self._ratio(self._record.time * (self._record.place > 0), self._record.starts)
+
+    def reach_probability(self, level: float) -> Estimate:
+        """The share of the busy periods that reach that level."""
+        paths, level = self._record, _real(level, "A level")
+        return self._ratio((paths.peak < level) & (paths.last >= level), paths.starts, 1)
+
+    def delay_moment(self, order: int = 1) -> Estimate:
+        """E[delay^order] for an accepted drop, measured drop by drop."""
+        delays, amounts, late = self._drops
+        estimate = self._ratio(amounts * delays ** _whole(order, "The order", 1), amounts)
+        high = math.inf if late.any() else estimate.high
+        return replace(estimate, high=high, truncated=self._late_share)
+
+    def delay_sf(self, t: float) -> Estimate:
+        """P(delay > t) for an accepted drop."""
+        delays, amounts, late = self._drops
+        longer = delays > _real(t, "A delay")
+        least, most = (self._ratio(amounts * hit, amounts, 1) for hit in (longer, longer | late))
+        return replace(least, high=most.high, truncated=self._late_share)
+
+    def psi(self, s: float = 0.0) -> Estimate:
+        """Ψ, or the transform Ψ(s), with an interval for each entry. A buffer plays no part."""
+        if self._model.thresholds:
+            raise InputError("Ψ belongs to one regime. Simulate model.regimes[k] instead.")
+        model, s = self._model.regimes[0], _real(s, "s")
+        p, q = model.rising.size, model.falling.size
+        _require_room(p * max(self.paths, q), "rising phases times paths or falling phases")
+        rows = np.repeat(np.arange(p), self.paths)
+        process = Process(as_regimes(model))
+        ends, going = returns(process, model.rising[rows], s, self.events, self._rng(2))
+        hits = np.zeros((p, q))
+        np.add.at(hits, (rows[ends >= 0], np.searchsorted(model.falling, ends[ends >= 0])), 1)
+        open_ended = np.bincount(rows[going], minlength=p)[:, None].astype(float)
+        return proportion(hits, open_ended, self.paths, self.confidence)
+
+    def __repr__(self) -> str:
+        return f"<Simulation: {self.paths} paths of {self.events} events, seed {self.seed}>"
+
+    def _rng(self, stream: int) -> np.random.Generator:
+        return np.random.default_rng([self.seed, stream])
+
+    @cached_property
+    def _record(self) -> Record:
+        _require_room(self.paths * self.events, "paths times events")
+        paths = record(self._process, self.paths, self.events, self.warmup, self._rng(0))
+        if _is_moving(paths):
+            warnings.warn(
+                "The simulated level has not settled: its mean differs between the two halves of "
+                "the run, so the intervals do not hold. The queue is unstable, or needs a longer "
+                "warmup.",
+                ModelNotice,
+                stacklevel=4,
+            )
+        return paths
+
+    def _ratio(self, amounts: Array, totals: Array, most: float = math.inf) -> Estimate:
+        return ratio(amounts.sum(axis=0), totals.sum(axis=0), self.confidence, most)
+
+    def _stuck(self, edge: int) -> Estimate:
+        paths = self._record
+        return self._ratio(paths.time * (paths.place == 2 * edge), paths.time, 1)
+
+    @property
+    def _lost(self) -> Array:
+        paths, regimes = self._record, self._model.regimes
+        return paths.time * (paths.place == 2 * len(regimes)) * regimes[-1].rates[paths.phase]
+
+    @property
+    def _rates(self) -> tuple[Array, Array]:
+        """The input and the service rate of each segment."""
+        regimes = self._model.regimes
+        if regimes[0].input_rates is None:
+            raise InputError("This needs the input rates. Pass input_rates= to the model.")
+        inflow = np.array([regime.input_rates for regime in regimes])
+        service = inflow - [regime.rates for regime in regimes]
+        index = self._process.regime[self._record.place], self._record.phase
+        return inflow[index], service[index]
+
+    @cached_property
+    def _drops(self) -> tuple[Array, Array, Array]:
+        """The delays of sample drops, the fluid that each stands for, and which never left.
+
+        They come in the first half of the record, which leaves them the second half to get out.
+        """
+        paths, (inflow, service), half = self._record, self._rates, self.events // 2
+        # A level that sticks above zero takes in just what is served.
+        accepted = np.where((paths.place % 2 == 0) & (paths.place > 0), service, inflow)
+        delays = waits(paths, service, half, self._rng(1))
+        amounts = (paths.time * accepted)[:half]
+        return np.nan_to_num(delays), amounts, np.isnan(delays) & (amounts > 0)
+
+    @property
+    def _late_share(self) -> float:
+        _, amounts, late = self._drops
+        return float(amounts[late].sum() / amounts.sum()) if late.any() else 0.0
+
+
+def _is_moving(paths: Record) -> bool:
+    """Whether the mean level in the first and second halves differs by more than chance."""
+    halves = zip(np.array_split(paths.area(1), 2), np.array_split(paths.time, 2), strict=True)
+    early, late = (area.sum(axis=0) / time.sum(axis=0) for area, time in halves)
+    change = late - early
+    noise = change.std(ddof=1) / math.sqrt(change.size)
+    return bool(abs(change.mean()) > _UNSETTLED * noise + 1e-12 * late.mean())
+
+
+def _require_room(count: int, what: str) -> None:
+    if count > MOST_SEGMENTS:
+        raise ResourceError(
+            f"The simulation would hold {count:,} {what}, and the limit is {MOST_SEGMENTS:,}. "
+            "Ask for fewer, and repeat with other seeds."
+        )
+
+
+def _whole(value: Any, name: str, least: int) -> int:
+    if not (isinstance(value, numbers.Integral) and int(value) >= least):
+        raise InputError(f"{name} must be a whole number from {least} up, not {value!r}.")
+    return int(value)
+
+
+def _real(value: Any, name: str) -> float:
+    if not (isinstance(value, numbers.Real) and 0 <= float(value) < math.inf):
+        raise InputError(f"{name} must be one finite number from 0 up, not {value!r}.")
+    return float(value)
