@@ -6,7 +6,11 @@ from typing import Annotated
 import typer
 
 from .._version import __version__
+from .check import check
 from .failures import one_message
+from .show import show
+from .solve import solve
+from .submit import submit
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -15,6 +19,10 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+app.command()(solve)
+app.command()(submit)
+app.command()(check)
+app.command()(show)
 
 
 def _print_version(asked: bool) -> None:

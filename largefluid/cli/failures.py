@@ -53,11 +53,6 @@ def _exit(code: int, message: str) -> NoReturn:
 
 
 def _explain(error: Exception) -> str | None:
-    from concurrent.futures import CancelledError
-
-    from distributed import KilledWorker
-    from distributed.comm import CommClosedError
-
     if isinstance(error, LargeFluidError):
         return str(error)
     if isinstance(error, MemoryError):
@@ -65,13 +60,6 @@ def _explain(error: Exception) -> str | None:
             f"Out of memory. {error}".strip().removesuffix(".")
             + ". See `largefluid plan`, and run on workers, which share the blocks and spill."
         )
-    if isinstance(error, KilledWorker):
-        return (
-            "Workers died repeatedly on the same task, most often for want of memory. "
-            f"Raise --worker-memory or lower --tile. {_RESUME}"
-        )
-    if isinstance(error, CancelledError | CommClosedError):
-        return f"The Dask cluster was lost, or it cancelled the work. {_RESUME}"
     if isinstance(error, OSError):
         if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             return f"No room to write: {error.strerror}. Free some disk space. {_RESUME}"

@@ -16,6 +16,7 @@ from typing import Any, Literal
 from filelock import FileLock, Timeout
 
 from ..errors import InputError, StoreError
+from .store import require_format
 from .text import PathLike
 
 FORMAT = 1
@@ -112,15 +113,6 @@ class RunFolder:
             draft.replace(self._file)
         finally:
             draft.unlink(missing_ok=True)
-
-
-def require_format(found: int, known: int, path: Path) -> None:
-    """Refuse what a later release wrote."""
-    if found > known:
-        raise StoreError(
-            f"{path} has format version {found}, and this release of largefluid reads up to "
-            f"{known}. Upgrade largefluid."
-        )
 
 
 def _reason(error: BaseException) -> str:

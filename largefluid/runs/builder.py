@@ -17,6 +17,8 @@ from typing import Any
 from .. import models
 from ..errors import InputError, LargeFluidError
 from ..files.text import read_text
+from ..model import FluidModel
+from ..regimes import RegimeModel
 from .tables import nearest
 
 _NAMED = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
@@ -82,12 +84,16 @@ class Builder:
         function = self.function
         with self._blamed():
             model = function(**arguments)
-        if not hasattr(model, "fingerprint"):
+        if not isinstance(model, FluidModel | RegimeModel):
             raise InputError(
                 f"The builder {self.name} returned a {type(model).__name__}. It must return a "
                 "model, such as largefluid.FluidModel(generator, rates)."
             )
-        return model if buffer is None else model.with_buffer(buffer)
+        if buffer is None:
+            return model
+        if isinstance(model, RegimeModel):
+            raise InputError(f"The builder {self.name} makes regimes, so it must take the buffer.")
+        return model.with_buffer(buffer)
 
     @contextmanager
     def _blamed(self) -> Iterator[None]:

@@ -13,6 +13,7 @@ from ..errors import InputError
 from ..files.labels import Names
 from ..files.read import _rates_in_order, read_generator, read_model
 from ..model import FluidModel
+from ..regimes import RegimeModel
 from .tables import Table
 
 
@@ -106,8 +107,8 @@ class ModelTable(RegimeTable):
         regimes = self.regimes and [r.model_copy(update=moved(r)) for r in self.regimes]
         return self.model_copy(update=moved(self) | {"regimes": regimes})
 
-    def build(self) -> Any:
-        """The FluidModel or RegimeModel of a table without a builder."""
+    def build(self) -> FluidModel | RegimeModel:
+        """The model of a table without a builder."""
         if self.regimes is None and self.empty_generator is self.full_generator is None:
             return self._queue().with_buffer(self.buffer)
         return self._with_regimes()
@@ -150,9 +151,7 @@ class ModelTable(RegimeTable):
         T, names = self._matrix(generator)
         return T, _rates_in_order(rates, None, what, T.shape[0], names)[0]
 
-    def _with_regimes(self) -> Any:
-        from ..regimes import RegimeModel
-
+    def _with_regimes(self) -> RegimeModel:
         queues = [
             self.model_copy(update={key: v for key, v in regime if v is not None})._queue()
             for regime in self.regimes or [RegimeTable()]

@@ -21,7 +21,7 @@ Size = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Probability = Annotated[float, Field(gt=0, lt=1)]
 Measures = dict[str, Any]
 
-_USUAL_PROBABILITIES = [1e-3, 1e-6, 1e-9]
+_NEEDING_PSI = {"buffers", "target_loss_rate", "target_loss_ratio", "reach", "transform"}
 
 
 class Report(Table):
@@ -48,13 +48,12 @@ class Report(Table):
     def check(self, model: Any) -> None:
         """Refuse, before any work, the questions that this model cannot answer."""
         asked = {key for key, value in self if value}
-        if not isinstance(model, FluidModel):
-            if extra := asked - {"levels", "tail_probabilities", "moments"}:
-                raise InputError(
-                    f"{min(extra)!r} in [report] is not available for a model with regimes or "
-                    "boundary generators. Leave it out; a sweep can vary the buffer."
-                )
-        elif model.input_rates is None and (
+        if not isinstance(model, FluidModel) and (extra := asked & _NEEDING_PSI):
+            raise InputError(
+                f"{min(extra)!r} in [report] is not available for a model with regimes or "
+                "boundary generators. Leave it out; a sweep can vary the buffer."
+            )
+        if queues(model)[0].input_rates is None and (
             extra := asked & {"target_loss_ratio", "delay", "delay_times"}
         ):
             raise InputError(
@@ -62,8 +61,8 @@ class Report(Table):
                 "rates. Give input_rates too."
             )
 
-    def with_usual_tail(self, level: Level) -> Report:
-        """If nothing of the tail is asked for, ask for round levels across it and some quantiles."""
+    def with_usual_levels(self, level: Level) -> Report:
+        """If no levels are asked for, ask for round ones, as far as a tail of about 1e-9."""
         if self.levels is not None:
             return self
         busy, levels = level.sf(0.0), [0.0]
@@ -71,9 +70,7 @@ class Report(Table):
             typical = level.mean() / busy
             rounded = (float(f"{typical * factor:.0e}") for factor in (0.3, 1, 3, 10, 20))
             levels += sorted({x for x in rounded if 0 < x < (level.buffer or math.inf)})
-        asked = self.tail_probabilities
-        probabilities = _USUAL_PROBABILITIES if asked is None else asked
-        return self.model_copy(update={"levels": levels, "tail_probabilities": probabilities})
+        return self.model_copy(update={"levels": levels})
 
 
 def measure(model: Any, level: Level, report: Report, keywords: Mapping[str, Any]) -> Measures:
@@ -111,6 +108,11 @@ def measure_unstable(
     return _answers(_needing_no_law(model, buffered, report, keywords))
 
 
+def queues(model: Any) -> tuple[FluidModel, ...]:
+    """A model's regimes, of which a FluidModel has one."""
+    return (model,) if isinstance(model, FluidModel) else model.regimes
+
+
 def flatten(measures: Measures) -> dict[str, float]:
     """One number a name, as for the columns of a table: "mean", "sf(5)", "isf(1e-09)"."""
     columns = {}
@@ -133,7 +135,7 @@ def _needing_no_law(
         return lf.reach_probability(model, x, **keywords)
 
     def transform(s: float) -> float:
-        return _busy_period_transform(model, s, keywords)
+        return _mean_transform(model, s, keywords)
 
     questions: dict[str, Callable[[], Measures]] = {}
     if report.buffers:
@@ -167,7 +169,7 @@ def _each(arguments: list[Any] | None, function: Callable[[Any], float]) -> list
 
 
 def _losses(model: Any, level: Any) -> Measures:
-    ratio = {} if model.input_rates is None else {"loss_ratio": level.loss_ratio}
+    ratio = {} if queues(model)[0].input_rates is None else {"loss_ratio": level.loss_ratio}
     return {"p_full": level.p_full, "loss_rate": level.loss_rate, **ratio}
 
 
@@ -190,7 +192,7 @@ def _delay(model: FluidModel, report: Report, keywords: Mapping[str, Any]) -> Me
     return {"delay_mean": delay.mean()} | {name: rows for name, rows in tables.items() if rows}
 
 
-def _busy_period_transform(model: FluidModel, s: float, keywords: Mapping[str, Any]) -> float:
+def _mean_transform(model: FluidModel, s: float, keywords: Mapping[str, Any]) -> float:
     """Ψ(s) in one number: its row sums, averaged with the stationary flows π c as weights."""
     flow = lf.api.make_problem(model, **keywords).balance.flows[0]
     if not flow.any():

@@ -1,0 +1,45 @@
+"""`largefluid check`."""
+
+import sys
+import warnings
+from contextlib import redirect_stdout
+
+from ..errors import ModelNotice
+from . import options
+from .summary import print_summary
+
+
+def check(
+    path: options.JobOrGenerator,
+    rates: options.Rates = None,
+    as_json: options.Json = False,
+    buffer: options.Buffer = None,
+    capacity: options.Capacity = None,
+    input_rates: options.InputRates = None,
+    variable: options.Variable = None,
+    rates_variable: options.Variable = None,
+    input_variable: options.Variable = None,
+    layout: options.Layout = None,
+) -> None:
+    """Read a model without solving it, and print its sizes, load, drift and problems."""
+    from ..files.store import strict
+    from ..runs.job import load_job
+    from ..runs.outcome import overview
+
+    with warnings.catch_warnings(record=True) as caught, redirect_stdout(sys.stderr):
+        job = load_job(
+            path,
+            rates,
+            buffer=buffer,
+            capacity=capacity,
+            input_rates=input_rates,
+            variable=variable,
+            rates_variable=rates_variable,
+            input_variable=input_variable,
+            layout=layout,
+        )
+        model, sweep = job.build(), {}
+        job.report.check(model)
+        found = overview(model) | sweep
+    notices = (str(warning.message) for warning in caught if warning.category is ModelNotice)
+    print_summary(strict(found | {"notices": list(dict.fromkeys(notices))}), as_json)

@@ -1,0 +1,90 @@
+"""`largefluid solve`."""
+
+import sys
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import Annotated
+
+from typer import Exit, Option
+
+from ..errors import InputError
+from . import options
+from .progress import progress
+from .summary import print_summary
+
+
+def solve(
+    path: options.JobOrGenerator,
+    rates: options.Rates = None,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="Store the result there. Run again to resume.")
+    ] = None,
+    overwrite: options.Overwrite = False,
+    as_json: options.Json = False,
+    levels: Annotated[
+        str | None, Option(metavar="X,Y,...", help="The levels at which to give the tail.")
+    ] = None,
+    buffer: options.Buffer = None,
+    capacity: options.Capacity = None,
+    method: options.Method = None,
+    entrywise: Annotated[
+        bool | None, Option("--entrywise", help="High relative accuracy in each entry of Psi.")
+    ] = None,
+    psi: Annotated[
+        bool | None, Option("--psi/--no-psi", help="Whether to compute all of Psi.")
+    ] = None,
+    linear_solver: options.LinearSolver = None,
+    workers: options.Workers = None,
+    worker_memory: options.WorkerMemory = None,
+    scheduler: options.Scheduler = None,
+    tile: options.Tile = None,
+    input_rates: options.InputRates = None,
+    variable: options.Variable = None,
+    rates_variable: options.Variable = None,
+    input_variable: options.Variable = None,
+    layout: options.Layout = None,
+    batch: options.Batch = False,
+) -> None:
+    """Compute the return matrices and the distribution of the level."""
+    from ..runs.cluster import connect
+    from ..runs.job import load_job
+    from ..runs.run import Run
+
+    job = load_job(
+        path,
+        rates,
+        buffer=buffer,
+        capacity=capacity,
+        input_rates=input_rates,
+        variable=variable,
+        rates_variable=rates_variable,
+        input_variable=input_variable,
+        layout=layout,
+    ).with_options(
+        levels=None if levels is None else _numbers(levels),
+        method=method,
+        entrywise=entrywise,
+        psi=psi,
+        linear_solver=linear_solver,
+        tile=tile,
+    )
+    site = job.cluster if batch else None
+    connection = connect(workers, scheduler, batch=site, folder=out, memory=worker_memory)
+    # What a user's builder prints must not land among the results.
+    with progress() as show, redirect_stdout(sys.stderr):
+        if job.sweep:
+            show("[sweep] is not used here: `largefluid sweep` runs it")
+        run = Run(job, show)
+        summary = run.summary(connection) if out is None else run.store(connection, out, overwrite)
+    print_summary(summary, as_json)
+    if unanswered := summary.get("unanswered"):
+        name, why = next(iter(unanswered.items()))
+        print(f"largefluid: {name} is not answered. {why}", file=sys.stderr)
+        raise Exit(1)
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(word) for word in text.strip("[]").replace(",", " ").split()]
+    except ValueError:
+        raise InputError(f"--levels takes numbers, such as 0,2.5,100, not {text!r}.") from None

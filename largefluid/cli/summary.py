@@ -1,0 +1,132 @@
+"""A summary on standard output, for people or as JSON."""
+
+from __future__ import annotations
+
+import json
+import shutil
+import sys
+import textwrap
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from .progress import duration
+
+Summary = Mapping[str, Any]
+
+_MARGIN = 26
+_RECURRENCE = {"positive": "positive recurrent", "null": "null recurrent", "transient": "transient"}
+_MEASURES = {  # in the order shown; the braces take the argument of a measure that is a list
+    "Level": {
+        "mean": "mean",
+        "moments": "E[level^{}]",
+        "p_empty": "P(empty)",
+        "atoms": "P(level = {})",
+        "p_full": "P(full)",
+        "loss_rate": "loss rate",
+        "loss_ratio": "loss ratio",
+        "decay_rate": "decay rate",
+    },
+    "Tail": {"sf": "P(level > {})", "isf": "x with tail {}"},
+    "Buffer sizes": {
+        "smallest_buffer": "smallest for target",
+        "loss_rate_by_buffer": "loss rate at {}",
+        "loss_ratio_by_buffer": "loss ratio at {}",
+        "p_full_by_buffer": "P(full) at {}",
+        "mean_by_buffer": "mean level at {}",
+    },
+    "Delay": {
+        "delay_mean": "mean",
+        "delay_moments": "E[delay^{}]",
+        "delay_sf": "P(delay > {})",
+        "delay_isf": "t with tail {}",
+    },
+    "First passage": {
+        "busy_period": "mean busy period",
+        "reach": "P(reach {})",
+        "transform": "mean row sum, Ψ({})",
+    },
+}
+
+
+def print_summary(summary: Summary, as_json: bool) -> None:
+    """Print what `solve` or `check` found."""
+    if as_json:
+        print(json.dumps(summary, allow_nan=False))
+        return
+    lines = []
+    for title, rows in _sections(summary):
+        if rows:
+            lines += ["", title, *(_row(label, text) for label, text in rows)]
+    print(_printable("\n".join(lines[1:])))
+
+
+def _sections(summary: Summary) -> Iterator[tuple[str, list[tuple[str, str]]]]:
+    yield "Model", list(_model(summary))
+    if "iterations" in summary:
+        yield "Solution", list(_solution(summary))
+    if "no_law" in summary:
+        yield "Level", [("no stationary law", summary["no_law"])]
+    for title, labels in _MEASURES.items():
+        rows = []
+        for name in filter(summary.__contains__, labels):
+            pairs = summary[name] if isinstance(summary[name], list) else [(0, summary[name])]
+            rows += [(labels[name].format(f"{x:.12g}"), _number(value)) for x, value in pairs]
+        yield title, rows
+    yield "Not answered", list(summary.get("unanswered", {}).items())
+    yield "Notices", [("notice", notice) for notice in summary.get("notices", ())]
+
+
+def _model(summary: Summary) -> Iterator[tuple[str, str]]:
+    names = {"rising": "rising", "falling": "falling", "resting": "at rate zero"}
+    sides = ", ".join(f"{summary[key]:,} {name}" for key, name in names.items() if summary.get(key))
+    yield "phases", f"{summary['phases']:,}" + (f" ({sides})" if sides else "")
+    if "transitions" in summary:
+        yield "transitions", f"{summary['transitions']:,}"
+    if summary.get("thresholds"):
+        yield "thresholds", ", ".join(map(_number, summary["thresholds"]))
+    yield "buffer", "unlimited" if summary["buffer"] is None else _number(summary["buffer"])
+    if summary["recurrence"]:
+        top = " of top regime" if summary.get("thresholds") else ""
+        yield f"load{top}", _number(summary["load"])
+        yield f"drift{top}", _number(summary["drift"])
+        limited = "" if summary["buffer"] is None else ", were the buffer unlimited"
+        yield "recurrence", _RECURRENCE[summary["recurrence"]] + limited
+        if summary["transient_phases"]:
+            yield "transient phases", f"{summary['transient_phases']:,}"
+    if "points" in summary:
+        yield "sweep", f"{summary['points']:,} points, of which this is the first"
+
+
+def _solution(summary: Summary) -> Iterator[tuple[str, str]]:
+    if summary["psi"]:
+        yield "Ψ", f"{summary['rising']:,} × {summary['falling']:,}"
+    else:
+        yield "Ψ", summary["no_psi"]
+    if summary["route"]:
+        steps = summary["iterations"]
+        yield "route", f"{summary['route']}, {steps} step{'s' * (steps != 1)}"
+        yield "residual", f"{summary['residual']:.1e}"
+    if summary["error"] is not None:
+        yield "estimated error of Ψ", f"{summary['error']:.1e}"
+    if summary.get("law_route", summary["route"]) != summary["route"]:
+        yield "route of the law", summary["law_route"]
+    yield "time", duration(summary["seconds"])
+
+
+def _number(value: float | None) -> str:
+    return "infinite" if value is None else f"{value:.8g}"
+
+
+def _row(label: str, text: str) -> str:
+    width = max(min(shutil.get_terminal_size((100, 0)).columns, 100) - _MARGIN, 30)
+    lines = textwrap.wrap(text, width, break_long_words=False, break_on_hyphens=False)
+    return f"  {label:<{_MARGIN - 3}} " + f"\n{' ' * _MARGIN}".join(lines)
+
+
+def _printable(text: str) -> str:
+    """Spell out the symbols for a stream that cannot encode them."""
+    encoding = sys.stdout.encoding or "utf-8"
+    if "Ψ".encode(encoding, "ignore"):
+        return text
+    spelt = text.replace("Ψ̂", "Psi-hat").replace("Ψ  ", "Psi").replace("Ψ", "Psi").replace("×", "x")
+    return spelt.encode(encoding, "replace").decode(encoding)

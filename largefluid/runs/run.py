@@ -1,0 +1,161 @@
+"""Run a job's one solve: find workers, report progress, resume, and store the result."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import math
+import platform
+import shutil
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from datetime import UTC, datetime
+from importlib.metadata import version
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from .._version import __version__
+from ..api import make_options
+from ..errors import StoreError
+from ..files.destination import Destination
+from ..files.store import is_finished, load_result, strict, write_store
+from ..solvers.problem import Step
+from .job import Job
+from .outcome import Model, Summary, solve_model
+from .report import queues
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+Connection = AbstractContextManager["Client | None"]
+
+_LIBRARIES = ("numpy", "scipy", "dask", "distributed", "zarr")
+
+
+class Run:
+    """One solve of a job. `show(text, done, total)` is told of its progress."""
+
+    def __init__(self, job: Job, show: Callable[..., None]) -> None:
+        self.job, self._show = job, show
+        self._folder: Destination | None = None
+        self._history: list[Step] = []
+        self._say("building the model")
+        self.model: Model = job.build()
+        job.report.check(self.model)
+
+    def summary(self, connection: Connection) -> Summary:
+        """Solve, and keep nothing but the summary."""
+        with connection as client:
+            return strict(
+                solve_model(self.job, self.model, self._keywords(client), self._say).summary
+            )
+
+    def store(self, connection: Connection, out: Path, overwrite: bool) -> Summary:
+        """Solve into a folder, going on from whatever the same command left there."""
+        folder = Destination(out)
+        if (stored := self._stored(folder, overwrite)) is not None:
+            return stored
+        with folder.claim():
+            # Another run may have finished between that look and the claim.
+            if (stored := self._stored(folder, overwrite)) is not None:
+                return stored
+            folder.adopt()
+            self._folder = folder
+            with connection as client:
+                summary = self._solve_into(folder, client, overwrite)
+            shutil.rmtree(folder.checkpoints, ignore_errors=True)
+        return summary
+
+    def _stored(self, folder: Destination, overwrite: bool) -> Summary | None:
+        summary = finished_summary(self.job, self.model, folder, overwrite)
+        if summary is not None:
+            self._say(f"{folder.out} already holds this result")
+        return summary
+
+    def _solve_into(self, folder: Destination, client: Client | None, overwrite: bool) -> Summary:
+        keywords = self._keywords(client) | {"checkpoint": folder.checkpoints}
+        try:
+            outcome = solve_model(self.job, self.model, keywords, self._say)
+        except StoreError:
+            if not overwrite:
+                raise
+            self._say("discarding checkpoints that cannot be used")
+            shutil.rmtree(folder.checkpoints)
+            outcome = solve_model(self.job, self.model, keywords, self._say)
+        variables = outcome.variables(self._history.copy())
+        self._say("writing the result")
+        solver = outcome.solution.linear_solver if outcome.solution else None
+        attributes = _request(self.job, self.model) | {
+            "summary": outcome.summary,
+            "linear_solver": solver or make_options(1, **keywords).linear_solver.describe(),
+            "workers": len(client.nthreads()) if client else 0,
+            "versions": {"largefluid": __version__, "python": platform.python_version()}
+            | {name: version(name) for name in _LIBRARIES},
+            "created": datetime.now(UTC).isoformat(timespec="seconds"),
+        }
+        with folder.staging() as draft:
+            write_store(draft, variables, attributes, client)
+        return strict(outcome.summary)
+
+    def _keywords(self, client: Client | None) -> dict[str, Any]:
+        place = f"on {len(client.nthreads())} Dask workers" if client else "in this process"
+        self._say(f"solving {self.model.phases:,} phases {place}")
+        return self.job.solver.keywords | {"client": client, "callback": self._step}
+
+    def _step(self, step: Step) -> None:
+        self._history.append(step)
+        total = step.expected and max(step.expected, step.index)
+        count = f"step {step.index}" + (f" of about {total}" if total else "")
+        error = "" if math.isnan(step.unaccounted) else f", error {step.unaccounted:.1e}"
+        self._say(f"{step.route}: {count}{error}", step.index, total)
+
+    def _say(self, text: str, done: int | None = None, total: int | None = None) -> None:
+        if self._folder:
+            self._folder.note(text)
+        self._show(text, done, total)
+
+
+def finished_summary(
+    job: Job, model: Model, folder: Destination, overwrite: bool
+) -> Summary | None:
+    """The summary if the folder already holds this job's result, or None if it may be solved there.
+
+    Raises:
+        StoreError: The folder holds something else, and `overwrite` does not allow for it.
+    """
+    folder.check(overwrite)
+    if overwrite or not is_finished(folder.out):
+        return None
+    result, wanted = load_result(folder.out), _request(job, model)
+    stored = result.attributes
+    if any(stored[key] != wanted[key] for key in ("fingerprint", "labels")):
+        other = "another model"
+    elif changed := [
+        key
+        for table in ("options", "report")
+        for key in sorted(stored[table].keys() | wanted[table].keys())
+        if key != "tile" and stored[table].get(key) != wanted[table].get(key)
+    ]:
+        other = f"this model with other options ({', '.join(changed)})"
+    else:
+        return result.summary
+    raise StoreError(
+        f"{folder.out} holds the finished result of {other}. Choose another --out, or give "
+        "--overwrite to replace it."
+    )
+
+
+def _request(job: Job, model: Model) -> dict[str, Any]:
+    """What a stored result must share with a job to be its answer."""
+    labels = hashlib.sha256(json.dumps(model.names).encode())  # what the fingerprint leaves out
+    for queue in queues(model):
+        if queue.input_rates is not None:
+            labels.update(queue.input_rates.astype("<f8").tobytes())
+    return strict(
+        {
+            "fingerprint": model.fingerprint,
+            "labels": labels.hexdigest(),
+            "options": job.solver.model_dump(mode="json", exclude_none=True),
+            "report": job.report.model_dump(exclude_defaults=True),
+        }
+    )
