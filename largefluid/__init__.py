@@ -1,6 +1,6 @@
 """A solver for Markov-modulated fluid queues."""
 
-from . import models
+from . import models, plot
 from ._version import __version__
 from .api import load_model, solve, stationary
 from .errors import (
@@ -18,6 +18,7 @@ from .measures.level import Level
 from .model import FluidModel
 from .questions import busy_period, delay, reach_probability, return_transform
 from .regimes import RegimeModel
+from .runs.sweep import sweep
 from .simulation import simulate
 from .solvers.problem import Step
 from .solvers.solution import Solution
@@ -42,9 +43,11 @@ __all__ = [
     "load_model",
     "load_result",
     "models",
+    "plot",
     "reach_probability",
     "return_transform",
     "simulate",
     "solve",
     "stationary",
+    "sweep",
 ]

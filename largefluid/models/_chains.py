@@ -65,8 +65,8 @@ def lumped(source: Source, copies: int) -> Source:
     N, moves = sp.csr_array((phases, phases)), source.transitions.tocoo()
     for i, j, rate in zip(moves.row, moves.col, moves.data, strict=True):
         rows = np.flatnonzero(occupancy[:, i])
-        k = np.arange(min(i, j), max(i, j)) + 1
-        skipped = stride[k, beyond[np.ix_(rows, k)] - (j < i)].sum(axis=1)
+        passed = np.arange(min(i, j), max(i, j)) + 1
+        skipped = stride[passed, beyond[np.ix_(rows, passed)] - (j < i)].sum(axis=1)
         columns = rows + skipped if j > i else rows - skipped
         N += sp.csr_array((rate * occupancy[rows, i], (rows, columns)), shape=N.shape)
     return Source(N, occupancy @ source.rates)

@@ -48,7 +48,7 @@ def _checked(name: str, entry: Any) -> Any:
     )
 
 
-def _range(name: str, entry: dict[str, Any]) -> list[int] | list[float]:
+def _range(name: str, entry: dict[str, Any]) -> list[float]:
     def refuse(reason: str) -> InputError:
         return InputError(f"The range of {name} in [sweep] {reason}. A range is like {_EXAMPLE}.")
 
@@ -86,8 +86,8 @@ def _range(name: str, entry: dict[str, Any]) -> list[int] | list[float]:
         raise refuse(f"has {points:,} points, more than the {_LONGEST_RANGE:,} allowed")
     exact = (first + (last - first) * k / max(points - 1, 1) for k in range(points))
     values = [float(x.exp() if scale == "log" else x) for x in exact]
-    whole = isinstance(entry["from"], int) and all(value.is_integer() for value in values)
-    return [int(value) for value in values] if whole else values
+    whole = isinstance(entry["from"], int)
+    return [int(x) if whole and x.is_integer() else x for x in values]
 
 
 def _columns(name: str, entry: list[Any] | str, folder: Path) -> dict[str, list[Any]]:

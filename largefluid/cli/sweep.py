@@ -1,0 +1,51 @@
+"""`largefluid sweep`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from typer import Exit, Option
+
+from . import options
+from .progress import progress
+
+
+def sweep(
+    job_file: options.JobFile,
+    out: Annotated[Path, Option(metavar="DIR", help="The folder for results.csv and its figure.")],
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
+    worker_memory: options.WorkerMemory = None,
+    method: options.Method = None,
+    linear_solver: options.LinearSolver = None,
+    retry_failed: Annotated[
+        bool, Option("--retry-failed", help="Solve again the points that failed before.")
+    ] = False,
+    batch: options.Batch = False,
+) -> None:
+    """Solve every point of a job's [sweep] table. The same command again does what is missing."""
+    from ..runs.cluster import connect
+    from ..runs.job import load_job
+    from ..runs.sweep import output
+    from ..runs.sweep.recipe import Recipe
+    from ..runs.sweep.run import run
+
+    job = load_job(job_file).with_options(method=method, linear_solver=linear_solver)
+    recipe, grid = Recipe.of_job(job)
+    out = out.expanduser()
+    cluster = connect(
+        workers, scheduler, batch=job.cluster if batch else None, folder=out, memory=worker_memory
+    )
+    with progress() as update:
+
+        def tell(done: int, total: int) -> None:
+            update(f"{done:,} of {total:,} points", done, total)
+
+        with run(recipe, grid, cluster, out, retry_failed, tell) as journal:
+            output.figure(journal, out / output.FIGURE)
+            summary, failed = output.summary(journal, out), journal.counts().get("failed", 0)
+    print(summary)
+    if failed:
+        print("To solve the failed points again, add --retry-failed.", file=sys.stderr)
+    if failed == len(grid):
+        raise Exit(1)

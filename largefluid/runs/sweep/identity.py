@@ -1,0 +1,191 @@
+"""What a builder depends on: to tell when it has changed, and to send all of it to workers."""
+
+from __future__ import annotations
+
+import dis
+import functools
+import hashlib
+import importlib
+import importlib.util
+import io
+import os
+import site
+import sys
+import sysconfig
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from ...errors import InputError
+
+_LIBRARIES = tuple(
+    os.path.join(folder, "")
+    for folder in (
+        sysconfig.get_path("stdlib"),
+        *site.getsitepackages(),
+        site.getusersitepackages(),
+        str(Path(__file__).parents[2]),
+    )
+)
+_CACHED = type(functools.cache(abs))
+_BOOKKEEPING = {"__builtins__", "__cached__", "__loader__", "__module__", "__spec__"}
+
+
+def is_installed(file: str) -> bool:
+    """Whether a file belongs to Python, to a library or to largefluid, and so not to the user."""
+    return file.startswith((*_LIBRARIES, "<frozen")) or "-packages" + os.sep in file
+
+
+def _is_users(module: ModuleType | None) -> bool:
+    file = getattr(module, "__file__", None) or ""
+    return module is sys.modules["__main__"] or (file.endswith(".py") and not is_installed(file))
+
+
+class Identity:
+    """A walk through a value, and through the user's code and data that it refers to.
+
+    Attributes:
+        digest: A SHA-256 of all that was met, which is the same from one process to the next.
+        modules: The user's modules that were met.
+        imported: Those among them that a function imports only when it is called.
+        texts: The strings and paths that were met, some of which may name files.
+    """
+
+    def __init__(self, value: Any) -> None:
+        self.modules: set[ModuleType] = set()
+        self.imported: dict[str, ModuleType] = {}
+        self.texts: set[str] = set()
+        self._hash = hashlib.sha256()
+        self._seen: dict[int, tuple[int, Any]] = {}  # holds each value, so no id is used twice
+        self._visit(value)
+        self.digest = self._hash.hexdigest()
+
+    def _visit(self, value: Any) -> None:
+        if isinstance(value, str | os.PathLike):
+            self.texts.add(os.fsdecode(value))
+        if value is None or isinstance(value, str | os.PathLike | bytes | int | float | np.generic):
+            self._hash.update(ascii(value).encode() + b",")
+        elif id(value) in self._seen:
+            self._hash.update(b"@%d," % self._seen[id(value)][0])
+        else:
+            if not isinstance(value, tuple):  # Python shares equal tuples as it pleases
+                self._seen[id(value)] = len(self._seen), value
+            self._hash.update(type(value).__name__.encode() + b"(")
+            for part in self._parts(value):
+                self._visit(part)
+            self._hash.update(b")")
+
+    def _parts(self, value: Any) -> list[Any]:
+        if type(value) in (list, tuple):
+            return list(value)
+        if isinstance(value, set | frozenset):
+            return sorted(value, key=repr)
+        if type(value) in (dict, type(vars(type))):
+            return [item for item in value.items() if not _is_bookkeeping(item[0])]
+        if type(value) is np.ndarray and not value.dtype.hasobject:
+            return [str(value.dtype), value.shape, hashlib.sha256(value.tobytes()).digest()]
+        if isinstance(value, CodeType):
+            return [value.co_code, value.co_consts, value.co_names, value.co_varnames]
+        if isinstance(value, FunctionType):
+            return self._function_parts(value)
+        if isinstance(value, ModuleType):
+            version = str(vars(value).get("__version__"))
+            return [vars(value)] if self._note(value) else [value.__name__, version]
+        if isinstance(value, type):
+            is_users = self._note(sys.modules.get(value.__module__))
+            return [value.__bases__, vars(value)] if is_users else [value.__qualname__]
+        if isinstance(value, _CACHED | staticmethod | classmethod):
+            return [value.__wrapped__]
+        if isinstance(value, property):
+            return [value.fget]
+        if isinstance(value, functools.cached_property):
+            return [value.func]
+        try:
+            state = value.__reduce_ex__(4)
+        except Exception:  # a lock or an open file, say, which has no content to compare
+            return []
+        return [list(part) if isinstance(part, Iterator) else part for part in state]
+
+    def _function_parts(self, function: FunctionType) -> list[Any]:
+        code = function.__code__
+        parts: list[Any] = [code, function.__defaults__, function.__kwdefaults__]
+        for cell in function.__closure__ or ():
+            with suppress(ValueError):  # a variable that is not yet set
+                parts.append(cell.cell_contents)
+        self._note(sys.modules.get(function.__module__))
+        if is_installed(code.co_filename):
+            return parts
+        for step in _instructions(code):
+            if step.opname in ("LOAD_GLOBAL", "LOAD_NAME"):
+                parts.append(function.__globals__.get(step.argval))
+            elif step.opname == "IMPORT_NAME":
+                parts.append(self._import(step.argval))
+        return parts
+
+    def _note(self, module: ModuleType | None) -> bool:
+        if module is None or not _is_users(module):
+            return False
+        self.modules.add(module)
+        return True
+
+    def _import(self, name: str) -> ModuleType | None:
+        """The user's module of that name. If it cannot be had, the builder will say so itself."""
+        with suppress(Exception):
+            top = name.partition(".")[0]
+            spec = importlib.util.find_spec(top)
+            if spec and (spec.origin or "").endswith(".py") and not is_installed(spec.origin or ""):
+                self.imported |= {each: importlib.import_module(each) for each in (top, name)}
+                return self.imported[top]
+        return None
+
+
+def _is_bookkeeping(key: Any) -> bool:
+    return isinstance(key, str) and key in _BOOKKEEPING
+
+
+def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
+    yield from dis.get_instructions(code)
+    for inner in code.co_consts:
+        if isinstance(inner, CodeType):
+            yield from _instructions(inner)
+
+
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, _CACHED):  # which would otherwise go by name
+            return _cached, (value.__wrapped__, value.cache_parameters())
+        return super().reducer_override(value)
+
+
+def _cached(function: Any, parameters: Mapping[str, Any]) -> Any:
+    return functools.lru_cache(**parameters)(function)
+
+
+def pack(value: Any) -> bytes:
+    """Pickle a value together with the user's code, which a worker may be unable to import."""
+    identity, packed = Identity(value), io.BytesIO()
+    with ExitStack() as stack:
+        for module in identity.modules:
+            name = module.__name__
+            if name in sys.modules and name not in cloudpickle.list_registry_pickle_by_value():
+                cloudpickle.register_pickle_by_value(module)
+                stack.callback(cloudpickle.unregister_pickle_by_value, module)
+        try:
+            _Pickler(packed).dump((value, identity.imported))
+        except Exception as error:
+            raise InputError(
+                f"The builder or its parameters cannot be sent to the workers: {error}. "
+                "Create such objects inside the builder."
+            ) from error
+    return packed.getvalue()
+
+
+def unpack(packed: bytes) -> Any:
+    value, imported = cloudpickle.loads(packed)
+    sys.modules.update(imported)
+    return value

@@ -1,0 +1,148 @@
+"""A sweep's rows, saved as they arrive in an SQLite file, whose transactions survive a kill."""
+
+from __future__ import annotations
+
+import json
+import sqlite3
+from collections.abc import Iterable, Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ...errors import StoreError
+from ...files.folder import RunFolder, require_format
+from .grid import Point
+from .inputs import file_digest
+
+if TYPE_CHECKING:
+    from .recipe import Row
+
+FORMAT = 1
+
+# `grid` is the latest run's. `results` keeps those of earlier grids and recipes as well, since they
+# may be asked for again. An input's owner is the key of one result, or the recipe of many.
+_SCHEMA = f"""
+    BEGIN;
+    CREATE TABLE grid (position INTEGER PRIMARY KEY, key TEXT, parameters TEXT);
+    CREATE TABLE results (
+        key TEXT PRIMARY KEY, recipe TEXT, status TEXT, reason TEXT, measures TEXT
+    );
+    CREATE TABLE inputs (owner TEXT, path TEXT, digest TEXT, UNIQUE (owner, path, digest));
+    PRAGMA user_version = {FORMAT};
+    COMMIT;
+"""
+_ROWS = "FROM grid LEFT JOIN results USING (key)"
+
+
+class Journal:
+    """The results so far. A point that has none yet shows the status "pending"."""
+
+    def __init__(self, database: sqlite3.Connection) -> None:
+        self._db = database
+
+    @staticmethod
+    def path_in(out: Path) -> Path:
+        return RunFolder(out).run / "sweep.sqlite"
+
+    @classmethod
+    @contextmanager
+    def open(cls, out: Path | None, writing: bool = True) -> Iterator[Journal]:
+        """The journal of a folder, or without one, a journal in memory."""
+        path = out and cls.path_in(out)
+        try:
+            with closing(sqlite3.connect(path or ":memory:", timeout=60)) as database:
+                [version] = database.execute("PRAGMA user_version").fetchone()
+                require_format(version, FORMAT, path or Path())
+                if writing:
+                    if not version:
+                        database.executescript(_SCHEMA)
+                    yield cls(database)
+                    return
+                # A reader works on a private copy, so that it never holds up a running sweep.
+                with closing(sqlite3.connect("")) as copy:
+                    database.backup(copy) if version else copy.executescript(_SCHEMA)
+                    yield cls(copy)
+        except sqlite3.DatabaseError as error:
+            advice = "If it is damaged, delete it to start afresh."
+            raise StoreError(f"The journal {path} cannot be used: {error}. {advice}") from None
+
+    def begin(self, points: Iterable[tuple[str, Point]], retry_failed: bool) -> None:
+        """Take the grid of a new run, and withdraw the results whose input files have changed."""
+        with self._db as db:
+            db.execute("DELETE FROM grid")
+            db.executemany(
+                "INSERT INTO grid (key, parameters) VALUES (?, ?)",
+                ((key, json.dumps(_described(point))) for key, point in points),
+            )
+            db.create_function("digest_of", 1, lambda path: file_digest(json.loads(path)))
+            stale = db.execute("SELECT DISTINCT owner FROM inputs WHERE digest != digest_of(path)")
+            owners, among = (
+                [json.dumps([owner for [owner] in stale])],
+                "IN (SELECT value FROM json_each(?))",
+            )
+            for table, column in ("results", "key"), ("results", "recipe"), ("inputs", "owner"):
+                db.execute(f"DELETE FROM {table} WHERE {column} {among}", owners)
+            if retry_failed:
+                db.execute("DELETE FROM results WHERE status = 'failed'")
+
+    def record(self, recipe: str, rows: Iterable[tuple[str, Row]]) -> None:
+        with self._db as db:
+            for key, row in rows:
+                reason = row.reason.encode(errors="backslashreplace").decode()
+                result = key, recipe, row.status, reason, json.dumps(row.measures)
+                db.execute("INSERT OR REPLACE INTO results VALUES (?, ?, ?, ?, ?)", result)
+                for owner, digests in (key, row.own_inputs), (recipe, row.shared_inputs):
+                    inputs = [(owner, json.dumps(path), digests[path]) for path in digests]
+                    db.executemany("INSERT OR IGNORE INTO inputs VALUES (?, ?, ?)", inputs)
+
+    def missing(self) -> Iterator[str | None]:
+        """For each point of the grid, its key if it has no result at present, or else None."""
+        query = f"SELECT iif(status IS NULL, key, NULL) {_ROWS} ORDER BY position"
+        self._db.executescript(f"DROP TABLE IF EXISTS temp.todo; CREATE TEMP TABLE todo AS {query}")
+        return (key for [key] in self._db.execute("SELECT * FROM todo ORDER BY rowid"))
+
+    def counts(self) -> dict[str, int]:
+        """The number of points with each status."""
+        query = f"SELECT ifnull(status, 'pending'), count(*) {_ROWS} GROUP BY 1"
+        return dict(self._db.execute(query))
+
+    def commonest_failures(self, most: int) -> list[tuple[str, int]]:
+        query = f"SELECT reason, count(*) {_ROWS} WHERE status = 'failed' GROUP BY 1"
+        return self._db.execute(f"{query} ORDER BY 2 DESC LIMIT ?", [most]).fetchall()
+
+    def parameters(self) -> list[str]:
+        first = self._db.execute("SELECT parameters FROM grid LIMIT 1").fetchone()
+        return list(json.loads(first[0])) if first else []
+
+    def titles(self) -> list[str]:
+        """The parameters, the status, the mean, the other measures and the reason."""
+        layouts = dict.fromkeys(tuple(row) for row in self.rows())
+        titles = [*self.parameters(), "status", "mean"]
+        titles += [title for layout in sorted(layouts, key=len, reverse=True) for title in layout]
+        return [*(title for title in dict.fromkeys(titles) if title != "reason"), "reason"]
+
+    def rows(self) -> Iterator[dict[str, Any]]:
+        """In the order of the grid."""
+        query = f"SELECT parameters, status, reason, measures {_ROWS} ORDER BY position"
+        for parameters, status, reason, measures in self._db.execute(query):
+            row = json.loads(parameters) | {"status": status or "pending", "reason": reason or ""}
+            found = json.loads(measures or "{}")
+            yield row | {f"measured_{k}" if k in row else k: value for k, value in found.items()}
+
+    def columns(self, titles: list[str] | None = None) -> dict[str, list[Any]]:
+        """Some or all of the columns, with NaN for a measure that a point lacks."""
+        columns: dict[str, list[Any]] = {title: [] for title in titles or self.titles()}
+        for row in self.rows():
+            for title, column in columns.items():
+                column.append(row.get(title, float("nan")))
+        return columns
+
+
+def _described(point: Point) -> Point:
+    def plain(value: Any) -> Any:
+        value = value.tolist() if hasattr(value, "tolist") else value
+        if value is None or isinstance(value, int | float | str):
+            return value
+        return " ".join(str(getattr(value, "__name__", value)).split())[:1000]
+
+    return {name: plain(value) for name, value in point.items()}

@@ -1,0 +1,93 @@
+"""What a sweep leaves for people: the table, a summary and a figure."""
+
+from __future__ import annotations
+
+import csv
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ... import plot
+from ...errors import InputError
+from ..tables import nearest
+from .journal import Journal
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+TABLE, FIGURE = "results.csv", "results.png"
+
+# Some spreadsheets also start a new cell at a semicolon or a tab.
+_FORMULA = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@＝＋－＠])")
+_MOST_CURVES = 6
+
+
+def write_table(journal: Journal, path: Path) -> None:
+    """Write the rows in grid order. The file appears whole or not at all."""
+    titles, draft = journal.titles(), Journal.path_in(path.parent).with_name(path.name)
+    with draft.open("w", newline="", encoding="utf-8", errors="backslashreplace") as file:
+        writer = csv.writer(file)
+        writer.writerow(map(_cell, titles))
+        writer.writerows([_cell(row.get(title)) for title in titles] for row in journal.rows())
+    draft.replace(path)
+
+
+def _cell(value: Any) -> Any:
+    return _FORMULA.sub(r"\1'", value) if isinstance(value, str) else value
+
+
+def summary(journal: Journal, out: Path) -> str:
+    counts = journal.counts()
+    if not counts:
+        return "A sweep that has no points yet."
+    statuses = [s for s in ("ok", "unstable", "failed", "pending") if s in counts]
+    lines = [
+        f"Sweep over {', '.join(journal.parameters())}: {sum(counts.values()):,} points, "
+        + ", ".join(f"{counts[status]:,} {status}" for status in statuses)
+    ]
+    lines += [f"  {count:,} failed: {reason}" for reason, count in journal.commonest_failures(3)]
+    lines += [
+        f"{what}: {out / name}"
+        for what, name in (("Table", TABLE), ("Figure", FIGURE))
+        if (out / name).exists()
+    ]
+    return "\n".join(lines)
+
+
+def figure(
+    journal: Journal,
+    path: Path,
+    measure: str | None = None,
+    x: str | None = None,
+    y: str | None = None,
+) -> Figure:
+    """Draw what is asked for, and choose the rest.
+
+    That is a heat map if two parameters fill a plane, and otherwise curves against the parameter
+    with the most values.
+    """
+    parameters, titles = journal.parameters(), journal.titles()
+    measure = measure or _most_telling(titles[len(parameters) :])
+    for name in (measure, x, y):
+        if name is not None and name not in titles:
+            raise InputError(f"The sweep has no column {name!r}. {nearest(name, titles, 'column')}")
+    table = journal.columns([*parameters, "status", measure, *filter(None, (x, y))])
+    if not table["status"]:
+        raise InputError("The sweep has no points yet.")
+    sizes = {name: len(set(table[name])) for name in parameters}
+    if x is None:
+        others = [name for name in parameters if name != y] or parameters
+        x = max(others, key=sizes.__getitem__)
+        rest = [name for name in others if name != x and sizes[name] > 1]
+        fills_plane = len(rest) == 1 and sizes[x] * sizes[rest[0]] == len(table[x])
+        if y is None and fills_plane and sizes[rest[0]] > _MOST_CURVES:
+            y = rest[0]
+    if y is not None:
+        return plot.heatmap(table, x, y, measure, path=path)
+    return plot.curve(table, x, measure, path=path)
+
+
+def _most_telling(measures: list[str]) -> str:
+    tails = [name for name in measures if name.startswith("sf(")]
+    wanted = ["smallest_buffer", "loss_ratio", "loss_rate", *tails[-1:], "mean"]
+    return next(name for name in wanted if name in measures)

@@ -1,0 +1,86 @@
+"""A sweep from start to finish: find what is missing, solve it, and write the table."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from typing import Any
+
+from ...errors import InputError, StoreError
+from ...files.folder import RunFolder
+from ...files.text import PathLike
+from .grid import Grid, Point
+from .journal import Journal
+from .output import FIGURE, TABLE, write_table
+from .recipe import Recipe, Row
+
+
+@contextmanager
+def run(
+    recipe: Recipe,
+    grid: Grid,
+    workers: AbstractContextManager[Any],
+    out: PathLike | None,
+    retry_failed: bool,
+    progress: Callable[[int, int], None] | None,
+) -> Iterator[Journal]:
+    """Yield the complete journal, while the folder is still claimed.
+
+    `workers` gives a client or None. It is entered only if there is something to solve.
+    """
+    folder = None if out is None else RunFolder(out)
+    with ExitStack() as stack:
+        if folder:
+            _refuse_other_results(folder)
+            stack.enter_context(folder.claim())
+        journal = stack.enter_context(Journal.open(folder.out if folder else None))
+        journal.begin(((recipe.key(point), point) for point in grid), retry_failed)
+        if folder:  # if this run is cut short, an earlier one's table must not pass for its own
+            for name in (TABLE, FIGURE):
+                (folder.out / name).unlink(missing_ok=True)
+
+        def tell(done: int) -> None:
+            if folder:
+                folder.note(f"{done:,} of {len(grid):,} points")
+            if progress:
+                progress(done, len(grid))
+
+        count = journal.counts().get("pending", 0)
+        done = len(grid) - count
+        if count:
+            missing = (pair for pair in zip(journal.missing(), grid, strict=True) if pair[0])
+            with workers as client:
+                tell(done)
+                for rows in _solved(recipe, missing, count, client):
+                    journal.record(recipe.digest, rows)
+                    done += len(rows)
+                    tell(done)
+        else:
+            tell(done)
+        if folder:
+            write_table(journal, folder.out / TABLE)
+        yield journal
+
+
+def _solved(
+    recipe: Recipe, points: Iterator[tuple[Any, Point]], count: int, client: Any
+) -> Iterable[list[tuple[str, Row]]]:
+    if client is None:
+        return ([(key, recipe.row(point))] for key, point in points)
+    from distributed import Client
+
+    from .dispatch import Dispatch
+
+    if not isinstance(client, Client):
+        raise InputError(f"client must be a distributed.Client, not {client!r:.60}.")
+    return Dispatch(client, recipe, points, count)
+
+
+def _refuse_other_results(folder: RunFolder) -> None:
+    if not Journal.path_in(folder.out).exists():
+        for name in (TABLE, FIGURE, "zarr.json"):
+            if (folder.out / name).exists():
+                raise StoreError(
+                    f"{folder.out} holds {name}, but no sweep's journal. "
+                    "Choose another folder, or move that file away."
+                )
