@@ -6,13 +6,11 @@ import math
 import numbers
 from typing import Any, Unpack
 
-from .api import Keywords, make_options, make_problem, solve, stationary
+from .api import Keywords, make_problem, solve, stationary
 from .errors import InputError, NoStationaryLawError, UnstableError
 from .measures import passage
 from .measures.delay import Delay, Service
-from .measures.level import Level
 from .measures.queue import Queue, QueueLevel
-from .measures.regimes import regime_level
 from .model import FluidModel
 from .regimes import RegimeModel
 from .solvers.routes import exactly, first_that_passes
@@ -27,7 +25,7 @@ def delay(model: FluidModel | RegimeModel, **keywords: Unpack[Keywords]) -> Dela
     """
     if isinstance(model, RegimeModel):
         service = Service(model)
-        return Delay(_level(model, keywords), service, None)
+        return Delay(stationary(model, **keywords), service, None)
     queue, service = Queue(make_problem(model, **keywords)), Service(model)
     return Delay(QueueLevel(queue, model.buffer), service, queue)
 
@@ -35,7 +33,7 @@ def delay(model: FluidModel | RegimeModel, **keywords: Unpack[Keywords]) -> Dela
 def busy_period(model: FluidModel | RegimeModel, **keywords: Unpack[Keywords]) -> float:
     """Compute the mean time from leaving level zero to coming back. Infinite if it is unstable."""
     try:
-        level = _level(model, keywords)
+        level = stationary(model, **keywords)
     except UnstableError:
         return math.inf
     if isinstance(model, RegimeModel):
@@ -86,9 +84,3 @@ def reach_probability(
             "busy period is typical. Pass per_phase=True for the probability from each phase."
         )
     return float(starts @ given_start / starts.sum())
-
-
-def _level(model: FluidModel | RegimeModel, keywords: Keywords) -> Level:
-    if isinstance(model, RegimeModel):
-        return regime_level(model, make_options(model.phases, **keywords))
-    return stationary(model, **keywords)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import hashlib
 import math
 from collections.abc import Sequence
@@ -65,16 +66,26 @@ class RegimeModel:
         self.phases, self.names = lowest.phases, lowest.names
         if len(sizes := {regime.phases for regime in self.regimes}) > 1:
             raise InputError(f"The regimes must share their phases, but have {sorted(sizes)}.")
-        self.buffer = highest.with_buffer(buffer).buffer
+        self.buffer = self._checked_buffer(buffer)
         if self.buffer is None and full_generator is not None:
             raise InputError("An unlimited buffer is never full: full_generator needs a buffer.")
-        if self.edges[-2] >= self.edges[-1]:
-            raise InputError(
-                f"The threshold {self.edges[-2]:g} must lie below the buffer size {self.buffer:g}."
-            )
         self.empty_transitions = _at_wall("empty_generator", empty_generator, lowest)
         self.full_transitions = _at_wall("full_generator", full_generator, highest)
         self.notices = tuple(notice for regime in self.regimes for notice in regime.notices)
+
+    def _checked_buffer(self, buffer: Any) -> float | None:
+        size = self.regimes[-1].with_buffer(buffer).buffer
+        if size and self.thresholds and size <= self.thresholds[-1]:
+            raise InputError(
+                f"The threshold {self.thresholds[-1]:g} must lie below the buffer size {size:g}."
+            )
+        return size
+
+    def with_buffer(self, buffer: float | None) -> RegimeModel:
+        """The same queue with another buffer size, above the last threshold."""
+        other = copy.copy(self)
+        other.buffer = self._checked_buffer(buffer)
+        return other
 
     @property
     def edges(self) -> tuple[float, ...]:

@@ -165,7 +165,7 @@ class Paired:
         n, p = model.phases, model.rising.size
         if n * p > MOST_PAIRS:
             raise ResourceError(
-                f"With a varying service rate the delay's law takes {n:,} phases times {p:,} rising "
+                f"With a varying service rate the delay's law has {n:,} phases times {p:,} rising "
                 f"ones, and the limit is {MOST_PAIRS:,} such pairs. The mean has no limit, nor has "
                 "a constant service rate. Estimate the tail with simulate(model).delay_sf(t)."
             )

@@ -110,5 +110,5 @@ def _lives(junctions: list[Junction], backend: Backend) -> list[Matrix]:
     return lives[::-1]
 
 
-def _rows(factors: Array, A: Sparse) -> Sparse:
+def _rows(factors: np.ndarray, A: Sparse) -> Sparse:
     return sp.csr_array(sp.diags_array(factors.astype(float)) @ A)

@@ -30,8 +30,8 @@ from .decay import perron_root
 from .semigroup import binomial_shift
 
 ROUTE = "layers"
+REFINEMENTS = 24  # the trapezoidal rule's error is then 4⁻²⁴
 
-_REFINEMENTS = 24  # the trapezoidal rule's error is then 4⁻²⁴
 _MOST_DOUBLINGS = 400
 
 
@@ -49,13 +49,13 @@ def subdivide(model: FluidModel, width: float) -> tuple[float, int]:
     moving = model.rates != 0
     pace = float(np.max(model.outflow[moving] / np.abs(model.rates[moving])))
     if math.isinf(width):
-        return math.ldexp(1 / (pace or 1), -_REFINEMENTS), _MOST_DOUBLINGS
-    if not width * pace < 2.0 ** (_MOST_DOUBLINGS - _REFINEMENTS):
+        return math.ldexp(1 / (pace or 1), -REFINEMENTS), _MOST_DOUBLINGS
+    if not width * pace < 2.0 ** (_MOST_DOUBLINGS - REFINEMENTS):
         raise AccuracyError(
             f"A band of levels of height {width:g} spans more than 1e113 jumps of the phase. "
             "Leave the buffer unlimited, or remove the most extreme rates."
         )
-    doublings = _REFINEMENTS + math.ceil(math.log2(max(width * pace, 1)))
+    doublings = REFINEMENTS + math.ceil(math.log2(max(width * pace, 1)))
     return math.ldexp(width, -doublings), doublings
 
 
@@ -93,7 +93,7 @@ class Layer:
         self.height, doublings = subdivide(model, width)
         size = 8.0 * (self.censored.moving.size**2 + self.split**2)
         what = f"A regime of {self.phases:,} phases"
-        self.backend.require(size * (doublings if width < math.inf else 2 * _REFINEMENTS), what)
+        self.backend.require(size * (doublings if width < math.inf else 2 * REFINEMENTS), what)
         self.seams: list[Seam] = []
         for seam in islice(climb(problem, model, self.height), doublings):
             self.seams.append(seam)

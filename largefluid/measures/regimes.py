@@ -19,11 +19,12 @@ from ..regimes import RegimeModel
 from ..solvers.balance import Balance, restricted
 from ..solvers.problem import Options, Problem
 from .junctions import traffic
-from .layers import ROUTE, Layer
-from .level import Level
+from .layers import REFINEMENTS, ROUTE, Layer
+from .level import Level, first_root
 
 _TOLERANCE = 1e-10  # on the balance of the flows up and down
 _SMALLEST_MARGIN = 1e-12
+_RAREST = 1e-130  # below this, the strips' rounding to 1e-150 begins to show
 
 
 def regime_level(model: RegimeModel, options: Options) -> RegimeLevel:
@@ -31,11 +32,16 @@ def regime_level(model: RegimeModel, options: Options) -> RegimeLevel:
     with computing(model.phases):
         for k, regime in enumerate(model.regimes):
             require_motion(regime, f"Regime {k}")
-        if model.buffer is None:
-            _require_stable(model.regimes[-1], options)
-        problems = [Problem(regime, options) for regime in model.regimes]
-        widths = np.diff(model.edges).tolist()
-        return RegimeLevel(model, list(map(Layer, problems, widths)), options)
+        top = _layer(model, -1, options)  # first, as it may be unstable
+        lower = [_layer(model, k, options) for k in range(len(model.thresholds))]
+        return RegimeLevel(model, [*lower, top], options)
+
+
+def _layer(model: RegimeModel, k: int, options: Options) -> Layer:
+    width = float(np.diff(model.edges)[k])
+    if math.isinf(width):
+        _require_stable(model.regimes[k], options)
+    return Layer(Problem(model.regimes[k], options), width)
 
 
 class RegimeLevel(Level):
@@ -50,7 +56,7 @@ class RegimeLevel(Level):
 
     def __init__(self, model: RegimeModel, layers: list[Layer], options: Options) -> None:
         self._model, self._layers, self.buffer = model, layers, model.buffer
-        self._edges = np.array(model.edges)
+        self._edges, self._options = np.array(model.edges), options
         self.iterations = sum(len(layer.seams) for layer in layers)
         stuck, up, down = traffic(model, layers, options.backend)
         self._inflows = [
@@ -72,7 +78,7 @@ class RegimeLevel(Level):
     def _imbalance(self) -> float:
         """In each layer the level rises as much as it falls, which the solve never used."""
         flows = self._inside * [regime.rates for regime in self._model.regimes]
-        worst = float(np.max(np.abs(flows.sum(axis=1)) / (np.abs(flows).sum(axis=1) + 1e-130)))
+        worst = float(np.max(np.abs(flows.sum(axis=1)) / (np.abs(flows).sum(axis=1) + _RAREST)))
         if not worst <= _TOLERANCE:
             raise AccuracyError(
                 f"The flows up and down differ by {worst:.1e} in a regime. Use "
@@ -126,12 +132,10 @@ class RegimeLevel(Level):
     @cached_property
     def decay_rate(self) -> float:
         """The top regime's, were it unlimited. Infinite if the level never rises there."""
-        top, layer = self._model.regimes[-1], self._layers[-1]
-        with computing(top.phases):
-            if self.buffer is not None:
-                _require_stable(top, options := Options(backend=layer.backend))
-                layer = Layer(Problem(top, options), math.inf)
-            return layer.decay_rate
+        with computing(self._model.phases):
+            if self.buffer is None:
+                return self._layers[-1].decay_rate
+            return _layer(self._model.with_buffer(None), -1, self._options).decay_rate
 
     @property
     def loss_rate(self) -> float:
@@ -147,6 +151,34 @@ class RegimeLevel(Level):
                 "Pass input_rates= to RegimeModel, or use loss_rate."
             )
         return self.loss_rate and self.loss_rate / float(np.sum(self.regime_probabilities * inflow))
+
+    def with_buffer(self, buffer: float | None) -> RegimeLevel:
+        """The law for another buffer size. Only the top regime is solved again."""
+        model, options = self._model.with_buffer(buffer), self._options
+        with computing(model.phases):
+            return RegimeLevel(model, [*self._layers[:-1], _layer(model, -1, options)], options)
+
+    def smallest_buffer(
+        self, *, loss_rate: float | None = None, loss_ratio: float | None = None
+    ) -> float:
+        """The buffer size above the last threshold at which the loss falls to a target.
+
+        The top regime must drift down. If any such size will do, it is just above the threshold.
+        """
+        given = [value for value in (loss_rate, loss_ratio) if value is not None]
+        if len(given) != 1 or not _RAREST <= given[0] < math.inf:
+            raise InputError("Give either loss_rate or loss_ratio, as a number from 1e-130 up.")
+        _require_stable(self._model.regimes[-1], self._options)
+        usual = self._layers[-1].height * 2**REFINEMENTS
+        least = max(self._edges[-2] * (1 + 1e-12), usual * 1e-12)
+
+        def excess(more: float) -> float:
+            law = self.with_buffer(least + more)
+            loss = law.loss_ratio if loss_rate is None else law.loss_rate
+            return math.log(max(loss, 1e-300) / given[0])
+
+        more = first_root(excess, usual, math.inf, 1e-10) if excess(0) > 0 else 0.0
+        return float(least + more * (1 + 2e-10))
 
 
 def require_motion(model: FluidModel, label: str) -> None:

@@ -36,7 +36,7 @@ class Record(NamedTuple):
         return self.time * terms / (order + 1)
 
     @property
-    def starts(self) -> Array:
+    def starts(self) -> np.ndarray:
         """Whether a busy period begins with the segment."""
         return (self.peak == 0) & (self.last > 0)
 

@@ -156,7 +156,7 @@ class Simulation:
             )
         return paths
 
-    def _ratio(self, amounts: Array, totals: Array, most: float = math.inf) -> Estimate:
+    def _ratio(self, amounts: np.ndarray, totals: Array, most: float = math.inf) -> Estimate:
         return ratio(amounts.sum(axis=0), totals.sum(axis=0), self.confidence, most)
 
     def _stuck(self, edge: int) -> Estimate:
@@ -180,7 +180,7 @@ class Simulation:
         return inflow[index], service[index]
 
     @cached_property
-    def _drops(self) -> tuple[Array, Array, Array]:
+    def _drops(self) -> tuple[Array, Array, np.ndarray]:
         """The delays of sample drops, the fluid that each stands for, and which never left.
 
         They come in the first half of the record, which leaves them the second half to get out.
