@@ -65,7 +65,7 @@ def connect(
     elif scheduler is not None:
         source = _existing(scheduler)
     elif batch is not None:
-        source = _batch(batch, folder)
+        source = _batch(folder)
     else:
         yield None
         return
@@ -117,7 +117,7 @@ def _existing(address: str) -> Iterator[Client]:
 
 
 @contextmanager
-def _batch(table: ClusterTable, folder: Path | None) -> Iterator[Client]:
+def _batch(folder: Path | None) -> Iterator[Client]:
     from distributed import Security
 
     from .submission import Submission
@@ -126,7 +126,9 @@ def _batch(table: ClusterTable, folder: Path | None) -> Iterator[Client]:
     submission = Submission.latest(folder) if folder else None
     if submission is None:
         raise InputError("--batch is only for the job that `largefluid submit` sends.")
-    submission.check_inputs()
+    record = submission.read()
+    record.check_inputs()
+    table = record.cluster  # the scripts were written from it, and a site profile can change
     security = Security.temporary() if table.tls else None
     with (
         _own_cluster(n_workers=0, host=own_address(table.interface), security=security) as client,
@@ -142,9 +144,10 @@ def _own_cluster(**options: Any) -> Iterator[Client]:
     from distributed import Client, LocalCluster
 
     # A nanny sets variables in this process each time that it starts or restarts a worker.
-    spawning = [*dask.config.get("distributed.nanny.pre-spawn-environ"), "PYTHONHASHSEED"]
-    with dask.config.set(DASK_SETTINGS), _restoring(*spawning, *WORKER_ENVIRONMENT):
-        with _restoring(*spawning, *WORKER_ENVIRONMENT):
+    variables = [*dask.config.get("distributed.nanny.pre-spawn-environ"), *WORKER_ENVIRONMENT]
+    variables += ["PYTHONHASHSEED", "__DASK_PARENT_PID"]
+    with dask.config.set(DASK_SETTINGS), _restoring(variables):
+        with _restoring(variables):
             os.environ.update(WORKER_ENVIRONMENT)
             cluster = LocalCluster(
                 threads_per_worker=1,
@@ -157,7 +160,7 @@ def _own_cluster(**options: Any) -> Iterator[Client]:
 
 
 @contextmanager
-def _restoring(*variables: str) -> Iterator[None]:
+def _restoring(variables: list[str]) -> Iterator[None]:
     saved = {name: os.environ[name] for name in variables if name in os.environ}
     try:
         yield
