@@ -6,13 +6,16 @@ import numbers
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, TypedDict, Unpack
+from typing import TYPE_CHECKING, Any, TypedDict, Unpack, overload
 
 from .errors import InputError
 from .linalg.backend import Backend, InProcess
 from .linalg.sparse import LinearSolver, SciPySolver
+from .measures.level import Level
 from .measures.queue import Queue, QueueLevel
+from .measures.regimes import RegimeLevel, regime_level
 from .model import FluidModel
+from .regimes import RegimeModel
 from .solvers.problem import METHODS, Options, Problem, Step
 from .solvers.routes import find_returns
 from .solvers.solution import Solution
@@ -59,12 +62,18 @@ def solve(model: FluidModel, **keywords: Unpack[Keywords]) -> Solution:
     return Solution(problem, find_returns(problem))
 
 
-def stationary(model: FluidModel, **keywords: Unpack[Keywords]) -> QueueLevel:
+@overload
+def stationary(model: FluidModel, **keywords: Unpack[Keywords]) -> QueueLevel: ...
+@overload
+def stationary(model: RegimeModel, **keywords: Unpack[Keywords]) -> RegimeLevel: ...
+def stationary(model: FluidModel | RegimeModel, **keywords: Unpack[Keywords]) -> Level:
     """Compute the stationary distribution of the level. The keywords are those of `solve`.
 
     Raises:
         UnstableError: The buffer is unlimited and the mean drift is not negative.
     """
+    if isinstance(model, RegimeModel):
+        return regime_level(model, make_options(model.phases, **keywords))
     return QueueLevel(Queue(make_problem(model, **keywords)), model.buffer)
 
 

@@ -296,4 +296,6 @@ class OnDask:
         name = f"largefluid-{uuid.uuid4().hex}"
         graph = {(name, i, j): a for i, row in enumerate(A.tiles) for j, a in enumerate(row)}
         chunks = tuple(tuple(s.stop - s.start for s in spans(n, self.tile)) for n in A.shape)
-        return da.Array(graph, name, chunks, dtype=float)
+        array = da.Array(graph, name, chunks, dtype=float)
+        array.__dask_scheduler__ = self.client.get  # its client need not be the default one
+        return array

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from .._types import Array, Matrix
 from ..errors import AccuracyError
+from ..linalg.dense import EPS
 from ..linalg.sparse import SuperLU
 from ..model import FluidModel
 
@@ -40,26 +41,57 @@ def perron_root(N: Matrix, left: Array) -> float:
 def by_bisection(model: FluidModel, guess: float | None = None) -> float:
     """η from the sparse model alone: −(T + sC) has positive pivots exactly when 0 < s < η.
 
-    Pivots do not change under diagonal scaling, so this works however far π ranges. They do
-    cancel, so it loses the digits by which η|c| is smaller than the transition rates.
+    Pivots do not change under diagonal scaling, so this works however far π ranges. A guess is
+    returned as it is, unless the pivots contradict it.
     """
-
-    def below(s: float) -> bool:
-        try:
-            factors = SuperLU(-model.generator - sp.diags_array(s * model.rates)).factors
-        except AccuracyError:
-            return False
-        return bool((factors.U.diagonal() > 0).all() and (factors.perm_r == factors.perm_c).all())
-
-    if guess and below(guess * (1 - 1e-9)) and not below(guess * (1 + 1e-9)):
+    if guess and _below(model, guess * (1 - 1e-9)) and not _below(model, guess * (1 + 1e-9)):
         return guess
     high = float(np.min(model.outflow[model.rising] / model.rates[model.rising]))
     low = high / 4
-    while not below(low):
+    while not (factors := _below(model, low)):
         low, high = low / 4, low
-        if low * np.abs(model.rates).max() < 1e-16 * model.outflow.min():
-            raise AccuracyError("The decay rate is lost in rounding. Try method='adda'.")
-    while high > low * (1 + 1e-13):
-        middle = math.sqrt(low * high)
-        low, high = (middle, high) if below(middle) else (low, middle)
+        if low * np.abs(model.rates).max() < EPS * model.outflow.min():
+            raise _lost()
+    for width in (1e-8, 1e-13):
+        while high > low * (1 + width):
+            middle = math.sqrt(low * high)
+            found = _below(model, middle)
+            low, high, factors = (middle, high, found) if found else (low, middle, factors)
+        if math.isfinite(polished := _polished(model, factors, low)):
+            return polished
     return (low + high) / 2
+
+
+def _below(model: FluidModel, s: float) -> SuperLU | None:
+    """The factors of −(T + sC), if its pivots are positive."""
+    try:
+        factors = SuperLU(-model.generator - sp.diags_array(s * model.rates))
+    except AccuracyError:
+        return None
+    lu = factors.factors
+    return factors if (lu.U.diagonal() > 0).all() and (lu.perm_r == lu.perm_c).all() else None
+
+
+def _polished(model: FluidModel, factors: SuperLU, s: float) -> float:
+    """The Rayleigh quotient from factors near η. NaN if the eigenvectors overflow.
+
+    Pivots lose the digits by which η|c| is smaller than the transition rates. The quotient wins
+    them back, because it takes Tv as a sum of differences Tᵢⱼ(vⱼ − vᵢ).
+    """
+    u = v = np.ones(model.phases)
+    for weights in (np.abs(model.rates), model.rates, model.rates):
+        u, v = factors.solve(weights * u, transpose=True), factors.solve(weights * v)
+        u, v = u / np.abs(u).max(), v / np.abs(v).max()
+    T, drift = model.transitions.tocoo(), (u * model.rates) @ v
+    if not abs(drift) > 1e-250:
+        return math.nan
+    rate = float(-(u[T.row] * T.data) @ (v[T.col] - v[T.row]) / drift)
+    if EPS * abs((u * model.outflow) @ v / drift) > 1e-6 * s or not abs(rate / s - 1) < 1e-5:
+        raise _lost()
+    return rate
+
+
+def _lost() -> AccuracyError:
+    return AccuracyError(
+        "The sparse estimate of the decay rate is lost in rounding. Use method='adda'."
+    )

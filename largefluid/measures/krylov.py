@@ -18,10 +18,10 @@ from ..linalg.dense import EPS
 from ..solvers.adi import Resolvent, Side
 
 _BAND = 4.0  # one Krylov space serves the levels within this factor
-_EULER_STEPS = (8, 32, 128, 512)
+_EULER_STEPS = (8, 12, 32, 48, 128, 192)
 _MOST_VECTORS = 120
 _GOOD = 1e-11
-_KEPT_SPACES = 2
+_KEPT_SPACES = 4
 
 Sensitivity = Callable[[Array, Array], float]
 
@@ -34,26 +34,26 @@ class Exponential:
         self.spaces: dict[tuple[int, int], _Space] = {}
 
     def tilted(self, x: float) -> tuple[Array, float]:
+        """Arnoldi's method can stall on a wrong value, so two different p must agree on it."""
         if x * self.K.outflow.max() < EPS:
             return self.u, 0.0
         band = math.floor(math.log(x, _BAND))
-        known = [steps for other, steps in self.spaces if other == band]
-        best = self.u, math.inf, 0.0
-        for steps in _EULER_STEPS:
-            if steps < max(known, default=0):
-                continue
+        first = min((steps for other, steps in self.spaces if other == band), default=0)
+        best, previous = (self.u, math.inf), math.nan
+        for steps in (steps for steps in _EULER_STEPS if steps >= first):
             if (band, steps) not in self.spaces:
                 if len(self.spaces) == _KEPT_SPACES:
                     del self.spaces[next(iter(self.spaces))]
                 self.spaces[band, steps] = _Space(self, _BAND**band / steps, steps)
             space = self.spaces[band, steps]
             u, error = space.evaluate(x)
-            if error < best[1]:
-                best = u, error, space.sensitivity
-            # More steps cannot remove the error that K itself has.
-            if error <= max(_GOOD, x * space.sensitivity):
+            error, inherent = error + abs(previous / (u @ self.r) - 1), space.inherent(x)
+            if error + inherent < best[1]:
+                best = u, error + inherent
+            if error <= max(10 * _GOOD, inherent):  # more steps cannot mend the error in K itself
                 break
-        return best[0], best[1] + x * best[2]
+            previous = u @ self.r
+        return best
 
 
 class _Space:
@@ -62,15 +62,18 @@ class _Space:
     def __init__(self, owner: Exponential, tau: float, steps: int) -> None:
         self.tau, self.steps, self.r = tau, steps, owner.r
         self.resolvent = Resolvent(owner.K, 1 / tau - owner.decay_rate)
+        # Both vectors at each quarter of the way to the band's highest level.
         left, right = [owner.u], [owner.r]
-        for count in (1, steps // 2 - 1, steps // 2):
+        for count in (1, steps - 1, steps, steps, steps):
             u, v = left[-1], right[-1]
             for _ in range(count):
                 u, v = self.resolvent.solve_left(u) / tau, self.resolvent.solve(v) / tau
             left.append(u)
             right.append(v)
         pairs = zip(left[1:], right[:0:-1], strict=True)
-        self.sensitivity = max(abs(owner.error(a, b) / (a @ b)) for a, b in pairs)
+        self.sensitivity = float(np.max([abs(owner.error(a, b) / (a @ b)) for a, b in pairs]))
+        self.mismatch = abs(u @ owner.r / (owner.u @ v) - 1)
+        u, v = left[2], right[2]
         # In this inner product K is dissipative, so its projection has no growing mode.
         self.metric = np.abs(v) / np.maximum(np.abs(u), 1e-200 * u.max())
         self.norm = math.sqrt((u * self.metric) @ u)
@@ -78,6 +81,10 @@ class _Space:
         self.basis[0] = u / self.norm
         self.H = np.zeros((_MOST_VECTORS + 1, _MOST_VECTORS))
         self.size, self.complete = 0, False
+
+    def inherent(self, x: float) -> float:
+        """The relative error at level x that comes from K and from solving with it."""
+        return x * self.sensitivity + self.mismatch
 
     def _grow(self, count: int) -> None:
         for k in range(self.size, self.size + count):

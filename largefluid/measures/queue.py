@@ -12,9 +12,9 @@ from scipy.sparse.csgraph import connected_components
 
 from .._types import Array, Indices
 from ..errors import AccuracyError, InputError, ResourceError
-from ..linalg.dense import EPS
 from ..linalg.sparse import fills_in
 from ..linalg.threads import computing
+from ..regimes import as_regimes
 from ..solvers import adi, routes
 from ..solvers.balance import restricted
 from ..solvers.problem import Problem, Returns
@@ -23,6 +23,7 @@ from . import decay
 from .ascent import RAREST, Ascent
 from .finite import Finite
 from .level import Level, first_root
+from .regimes import regime_level
 from .thin import Thin
 from .unlimited import Constant, PhaseType
 
@@ -111,10 +112,12 @@ class Queue:
             yield lambda: Constant(balance.pi, buffer, full=rises)
         elif buffer is not None:
             yield lambda: self._labelled(Finite(self.dense[0], self.up, self.down, buffer))
+            layers = as_regimes(self.core.model.with_buffer(buffer))
+            yield lambda: regime_level(layers, self.problem.options)
         else:
             if self.is_thin:
                 self.whole = False  # Ψ has a fast route of its own
-                tolerance = 1e-8 if self.core.model.phases <= _AFFORDABLE else 1e-6
+                tolerance = 2e-9 if self.core.model.phases <= _AFFORDABLE else 1e-6
                 yield lambda: Thin(self.core, tolerance, lambda: self.sparse_decay_rate)
             yield lambda: self._labelled(self.phase_type)
 
@@ -136,11 +139,13 @@ class Queue:
             return math.inf
         if isinstance(law, Constant):
             return decay.by_bisection(closed)
-        guess = self.phase_type.decay_rate if isinstance(law, Finite) else law.decay_rate
+        guess = (law if law.buffer is None else self.phase_type).decay_rate
         if balance.pi[balance.closed].min() > 1e-100 * balance.pi[self.problem.model.rising].max():
             return guess
-        noise = EPS * closed.outflow.max() / (guess * abs(balance.drift))
-        return decay.by_bisection(closed, guess) if noise < 1e-9 else guess
+        try:
+            return decay.by_bisection(closed, guess)
+        except AccuracyError:  # a mode too slow for pivots to see is the one that the law has found
+            return guess
 
 
 def _is_even(problem: Problem) -> bool:

@@ -36,7 +36,7 @@ class Thin(Level):
         T = problem.censored
         self.w = problem.balance.flows[0]
         self.time = [(T.weights / T.speed)[side] for side in T.sides]
-        self.iteration = adi.ADI(problem)
+        self.iteration = adi.ADI(problem, watch_entries=True)
         self.r = self.time[0].copy()
         self._exponentials: dict[bool, Exponential] = {}
         self._refine(self.w)
@@ -49,10 +49,23 @@ class Thin(Level):
             self.r += left @ (right @ self.time[1])
         self.defect = np.abs(1 - self.iteration.returned) + EPS
         coupling = np.abs(self.iteration.rising.coupling)
-        self.doubt = self.iteration.doubt + self.defect[:, None] * coupling
+        self.doubt = self.iteration.doubt + (self.defect[:, None] + self._imbalance()) * coupling
         self._exponentials.clear()
         self.iterations = self.iteration.steps
         self.residual = float(self.w @ self.defect / self.w.sum())
+
+    def _imbalance(self) -> Array:
+        """The relative error in each column of XC, which row sums miss if its phase is rare.
+
+        The flow that leaves an empty buffer through each boundary phase follows from XC. From CX
+        follows where it does so next, and in equilibrium the two must agree.
+        """
+        up, down = self.iteration.rising, self.iteration.falling
+        returning = self.w @ up.coupling
+        leaving = down.border @ self.problem.balance.flows[1] - returning
+        drained = down.solver.factorize(down.rates, down.crossing)
+        again = down.border @ drained.solve(down.coupling @ leaving, transpose=True)
+        return np.abs(again - leaving) / np.maximum(np.abs(returning) + np.abs(leaving), 1e-300)
 
     @property
     def decay_rate(self) -> float:
@@ -102,6 +115,7 @@ class Thin(Level):
                 left.append(self.sojourns.solve_left(left[-1]))
                 right.append(self.sojourns.solve(right[-1]))
             error = sum(map(self._error, left[1:], right[:0:-1])) / (left[-1] @ self.r)
+            error += abs(left[-1] @ self.r / (self.w @ right[-1]) - 1)
             return math.factorial(order) * left[-1], error
 
         return self._table(self._accepted(evaluate)[None], per_phase)[0]

@@ -41,7 +41,7 @@ def step_seconds(problem: Problem) -> float:
     rank = max(boundary_rank(T.sparse[i, j]) for i, j in (T.sides, T.sides[::-1]))
     if 8 * rank > model.phases or fills_in(model.transitions):
         return math.inf
-    return 3e-4 + model.phases * rank * (7e-8 + 4e-10 * rank)
+    return 1.5e-4 + model.phases * rank * (7e-8 + 4e-10 * rank)
 
 
 def _split(block: Sparse) -> tuple[Sparse, Sparse]:
@@ -106,16 +106,16 @@ class ADI:
     Attributes:
         returned: X·1.
         change: How much each row of X may have moved in the latest cycle.
-        doubt: For each entry of XC, its latest change plus the rounding error of its largest terms.
+        doubt: With `watch_entries`, each entry of XC's latest change plus its rounding error.
     """
 
-    def __init__(self, problem: Problem, quiet: bool = False) -> None:
+    def __init__(self, problem: Problem, quiet: bool = False, watch_entries: bool = False) -> None:
         (A, B), (C, D) = problem.censored.blocks(InProcess())
         (L, R), (C1, C2) = _split(B), _split(C)
         solver = problem.options.linear_solver
         self.rising = Side(A, B, L, C2, False, solver)
         self.falling = Side(D, C, R, C1, True, solver)
-        self.problem, self.quiet = problem, quiet
+        self.problem, self.quiet, self.watch_entries = problem, quiet, watch_entries
         self.shifts = [float(max(self.rising.outflow.max(), self.falling.outflow.max()))]
         self.returned = np.zeros(A.shape[0])
         self.change = np.ones(A.shape[0])
@@ -139,7 +139,7 @@ class ADI:
             down.coupling += WY @ CV.T
             self.returned += VY @ W.sum(axis=0)
             change += np.abs(VY) @ np.abs(W).sum(axis=0)
-            if self.steps < _MOST_SHIFTS:
+            if self.watch_entries:
                 self._rounding += EPS * np.abs(VY) @ np.abs(WC.T)
             self.steps += 1
             yield VY, W.T

@@ -54,20 +54,22 @@ class Deflated:
 def deflate(seam: Seam) -> Deflated | None:
     """Factor the strip's E and F, if both have low rank."""
     E, F = seam.lower.E, seam.lower.F
-    if E.shape[0] < _SMALLEST_SIDE:
+    side = max(E.shape[0], F.shape[0])
+    if side < _SMALLEST_SIDE:
         return None
     rows = []
     for A in (E, F):
-        if (sketch := _row_sketch(A)) is None:
+        if (sketch := _row_sketch(A, min(side // 4, _MOST_RANK))) is None:
             return None
         rows.append(sketch)
     return Deflated(seam, *_factors(E, rows[0]), *_factors(F, rows[1]))
 
 
-def _row_sketch(A: Matrix) -> Array | None:
-    """Random combinations of A's rows that span them all, if few enough will do."""
+def _row_sketch(A: Matrix, size: int) -> Array | None:
+    """Random combinations of A's rows that span them all, if `size` of them will do."""
     n = A.shape[0]
-    size = min(n // 4, _MOST_RANK)
+    if n <= size:
+        return np.eye(n)[1:]  # with the row of ones that `_factors` adds
     random = np.random.default_rng(n)
     # A narrow sketch first: if its singular values hardly fall, a wide one is not worth its cost.
     for width, threshold in ((size // 4 + 1, _NEGLIGIBLE**0.25), (size, _NEGLIGIBLE)):
@@ -87,8 +89,9 @@ def _factors(A: Matrix, rows: Array) -> tuple[Array, Array]:
     n, rank = A.shape[0], len(rows) + 1
     basis = np.linalg.qr(np.vstack([np.ones(n), rows]).T)[0].T
     # Only the first row has a nonzero sum. A reflection shares it out equally.
-    mirror = np.full(rank, -np.sign(basis[0, 0]) / np.sqrt(rank))
+    basis[0] = np.abs(basis[0])
+    mirror = np.full(rank, 1 / np.sqrt(rank))
     mirror[0] += 1
-    basis = basis - np.outer(mirror, mirror @ basis) * (2 / (mirror @ mirror))
+    basis = -basis + np.outer(mirror, mirror @ basis) * (2 / (mirror @ mirror))
     scale = np.sqrt(rank / n)
     return A @ basis.T / scale, basis * scale

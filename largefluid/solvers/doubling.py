@@ -20,7 +20,7 @@ from .strip import Seam, Strip
 SMALLEST_ENTRY = 1e-100  # entrywise accuracy is promised above this
 
 # At zero drift a step gains one bit, and entrywise accuracy can ask for 385 of them.
-_MOST_STEPS = 500
+MOST_STEPS = 500
 
 
 def double(
@@ -73,7 +73,7 @@ class _Run:
     ) -> tuple[Matrix, Matrix]:
         """Double a strip to the end. It is made here, so that no caller keeps it in memory."""
         strip, checkpoints = first(), self.problem.options.checkpoints
-        while self.steps < _MOST_STEPS:
+        while self.steps < MOST_STEPS:
             seam = Seam(strip, strip, backend)
             last = self._record(seam)
             if not last and self.deflating and (small := deflate(seam)):

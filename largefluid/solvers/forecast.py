@@ -46,7 +46,11 @@ def rough_decay_rate(model: FluidModel) -> float:
     drift = pi @ model.rates
     deviation = solve((model.rates - drift) / outflow, False)
     variance = 2 * pi @ ((model.rates - drift) * (deviation - pi @ deviation))
-    return float(-2 * drift / variance) if variance > 0 else -math.copysign(math.inf, drift)
+    # No tail falls faster than the level gained in one stay in a phase.
+    against = (model.rates * drift < 0) & (model.outflow > 0)
+    limit = np.min(model.outflow[against] / np.abs(model.rates[against]), initial=math.inf)
+    brownian = 2 * abs(drift) / variance if variance > 0 else math.inf
+    return -math.copysign(min(brownian, limit), drift)
 
 
 def convergence_rate(decay_rate: float, alpha: float, beta: float) -> float:

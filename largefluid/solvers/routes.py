@@ -28,9 +28,10 @@ from .start import bounds, parameters
 
 Route = Callable[[Problem], Returns]
 
-_SMALLEST_SIDE = 150  # below this, looking for structure costs more than it saves
+_SMALLEST_SIDE = 200  # below this, looking for structure costs more than it saves
 _USUAL_ADI_STEPS = 200
 _MOST_DEFLATED_STEPS = 18  # rounding errors double each step once signs are mixed
+_MOST_SCALES = 27  # doubling steps, as a measure of stiffness, past which ADI misses the tolerance
 _FACTOR_BYTES = 4e8  # of thin factors that a cluster's scheduler is asked to keep
 
 
@@ -43,7 +44,8 @@ def dense_bytes(model: FluidModel) -> float:
 def doubling_seconds(problem: Problem) -> float:
     """A rough time for deflated doubling, against which ADI is weighed."""
     p, q = problem.model.rising.size, problem.model.falling.size
-    return 9 * (11 * (p**3 + q**3) / (4e10 * problem.backend.cores) + 2e-6 * (p + q))
+    busy_cores = max(2, min(problem.backend.cores, max(p, q) / 500))
+    return 9 * (11 * (p**3 + q**3) / (4e10 * busy_cores) + 2e-6 * (p + q))
 
 
 def first_that_passes(problem: Problem, routes: list[Route]) -> Returns:
@@ -67,8 +69,8 @@ def find_returns(problem: Problem) -> Returns:
 
 def may_hurry(problem: Problem) -> bool:
     """Whether the options allow routes that are accurate in norm, and the size can repay them."""
-    smaller_side = min(problem.model.rising.size, problem.model.falling.size)
-    return problem.options.may_hurry and smaller_side >= _SMALLEST_SIDE
+    sides = problem.model.rising.size, problem.model.falling.size
+    return problem.options.may_hurry and min(sides) > 0 and max(sides) >= _SMALLEST_SIDE
 
 
 def exactly(problem: Problem, entrywise: bool) -> Returns:
@@ -110,6 +112,8 @@ def deflation_parameter(model: FluidModel) -> float:
 def by_deflation(problem: Problem) -> Returns:
     """Doubling with large α and β, finished on a small problem."""
     model, gamma = problem.model, deflation_parameter(problem.model)
+    if 10 * min(model.rising.size, model.falling.size) < max(model.rising.size, model.falling.size):
+        raise AccuracyError("A plain step is one product, and hardly dearer than a test of rank.")
     null = problem.balance.recurrence == "null"
     if null or expected_steps(model, gamma, gamma) > _MOST_DEFLATED_STEPS:
         raise AccuracyError("Too many steps for a route that subtracts.")
@@ -127,8 +131,8 @@ def by_adi(problem: Problem) -> Returns:
     model, backend = problem.model, problem.backend
     p, q = model.rising.size, model.falling.size
     most_steps = doubling_seconds(problem) / adi.step_seconds(problem)
-    if most_steps < _USUAL_ADI_STEPS:
-        raise AccuracyError("The boundary is not thin.")
+    if most_steps < _USUAL_ADI_STEPS or expected_steps(model, *bounds(model)) > _MOST_SCALES:
+        raise AccuracyError("The boundary is not thin, or the model is stiff.")
     backend.require(16.0 * p * q, f"A {p:,} × {q:,} return matrix")
     iteration = adi.ADI(problem)
     rank = iteration.rising.residual.shape[1]

@@ -1,0 +1,55 @@
+"""The low-rank route against subtraction-free doubling."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from structured_models import cycle, tandem, two_links
+
+import largefluid as lf
+
+
+def both(model):
+    return lf.stationary(model), lf.stationary(model, method="adda")
+
+
+def assert_same(fast, exact):
+    x = np.array([0, 1e-4, 3, 30, 200]) / exact.decay_rate
+    for measure in [
+        lambda level: [level.mean(), level.moment(3), level.decay_rate, level.p_empty],
+        lambda level: level.sf(x),
+        lambda level: level.pdf(x),
+        lambda level: level.cdf(x),
+    ]:
+        assert_allclose(measure(fast), measure(exact), rtol=2e-9)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        pytest.param(lf.models.on_off(600, 1, 1, 1, 320), id="a zero rate on the boundary"),
+        pytest.param(lf.models.on_off(700, 1, 1, 1, 470.5), id="lightly loaded"),
+        pytest.param(tandem(24, 30), id="tandem"),
+    ],
+)
+def test_all_measures_without_psi(model):
+    fast, exact = both(model)
+    assert_same(fast, exact)
+    assert_allclose(fast.isf(1e-60), exact.isf(1e-60), rtol=1e-10)
+    x = 2 / exact.decay_rate
+    for measure in [lambda law: law.sf(x, per_phase=True), lambda law: law.mean(per_phase=True)]:
+        assert np.abs(measure(fast) - measure(exact)).sum() < 1e-10 * measure(exact).sum()
+    assert fast.route == "low-rank ADI"
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        pytest.param(cycle(800), id="a tail made of Ψ's tiny entries"),
+        pytest.param(two_links((149.5, 160.5), 1e-3, 1e-40), id="a rare slow group"),
+    ],
+)
+def test_what_the_route_cannot_vouch_for_goes_to_doubling(model):
+    fast, exact = both(model)
+    assert fast.route == "low-rank ADI"
+    assert_same(fast, exact)
+    assert fast.route == "adda"
