@@ -7,7 +7,6 @@ matrix is a NumPy array on the calling process. Everything else goes through a `
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Sequence
 from itertools import product
 from typing import Any, Protocol
@@ -17,6 +16,7 @@ import numpy as np
 from .._types import Array, Matrix, Sparse
 from ..errors import ResourceError
 from . import dense
+from .threads import blas_threads
 
 
 class ColumnSource(Protocol):
@@ -81,7 +81,7 @@ class InProcess:
 
     @property
     def cores(self) -> int:
-        return os.cpu_count() or 1
+        return blas_threads()
 
     def require(self, size: float, what: str) -> None:
         if size < 1e9:

@@ -21,6 +21,11 @@ def _pools() -> tuple[ThreadpoolController, ThreadpoolController]:
     return pools, pools.select(filepath=[p for p in paths if "scipy" in Path(p).parent.name])
 
 
+def blas_threads() -> int:
+    """The threads that a large product gets."""
+    return max((pool.num_threads for pool in _pools()[0].lib_controllers), default=1)
+
+
 @contextlib.contextmanager
 def computing(phases: int) -> Iterator[None]:
     """The setting in which numerical code runs.

@@ -7,11 +7,10 @@ Inputs enter as tasks, never by scattering, so Dask can recompute whatever a dea
 
 from __future__ import annotations
 
-import math
 import operator
 import uuid
 from collections.abc import Callable, Sequence
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
@@ -23,32 +22,18 @@ from .._types import Array, Sparse
 from ..errors import InputError
 from . import dense
 from .backend import ColumnSource, spans
-
-TERMS = 4  # tile products summed by one task: bounds its inputs, and so a worker's memory
-
-_SMALLEST_TILE = 400  # below this, scheduling a product costs more than computing it
-_LARGEST_TILE = 2500
-_TILES_PER_CORE = 100
+from .tiling import choose_tiling, pivot_tiles
 
 Grid = list[list[Any]]
-
-
-def choose_tile(side: int, cores: int, memory_per_core: float) -> int:
-    """The largest tile edge that keeps every core busy and lets a task's inputs fit many times."""
-    largest = min(_LARGEST_TILE, math.sqrt(memory_per_core / (8 * _TILES_PER_CORE)))
-    count = max(side / largest, min(math.sqrt(2 * cores), side / _SMALLEST_TILE), 1)
-    return max(math.ceil(side / math.ceil(count)), 1)
 
 
 def on_client(client: Client, side: int, tile: int | None) -> OnDask:
     """The back end for blocks of about `side` rows, with tiles that suit the workers it has now."""
     if not isinstance(client, Client):
         raise InputError(f"client must be a distributed.Client, not a {type(client).__name__}.")
-    if tile is None:
-        workers = client.scheduler_info(n_workers=-1)["workers"].values()
-        memory = min((w["memory_limit"] / w["nthreads"] for w in workers), default=0) or 2e9
-        tile = choose_tile(side, sum(w["nthreads"] for w in workers), memory)
-    return OnDask(client, tile)
+    workers = client.scheduler_info(n_workers=-1)["workers"].values()
+    memory = min((w["memory_limit"] / w["nthreads"] for w in workers), default=0) or 2e9
+    return OnDask(client, *choose_tiling(side, sum(w["nthreads"] for w in workers), memory, tile))
 
 
 class Graph:
@@ -69,12 +54,12 @@ class Graph:
         """Data that several tasks read, sent once."""
         return self.call(_same, value)
 
-    def sum_of_products(self, left: Sequence[Any], right: Sequence[Any]) -> TaskRef:
+    def sum_of_products(self, left: Sequence[Any], right: Sequence[Any], terms: int) -> TaskRef:
         """Σ left[k] @ right[k], as a chain of tasks, so that no partial products pile up."""
         factors = [factor for pair in zip(left, right, strict=True) for factor in pair]
         total: Any = None
-        for start in range(0, len(factors), 2 * TERMS):
-            total = self.call(_accumulate, total, *factors[start : start + 2 * TERMS])
+        for start in range(0, len(factors), 2 * terms):
+            total = self.call(_accumulate, total, *factors[start : start + 2 * terms])
         return total
 
     def submit(self, client: Client, grid: Grid) -> list[list[Future]]:
@@ -156,10 +141,10 @@ class Tiled:
 
 
 class OnDask:
-    """The `Backend` of a `distributed.Client`, with square tiles of a given edge."""
+    """The `Backend` of a `distributed.Client`, with the tiles and terms of a `Tiling`."""
 
-    def __init__(self, client: Client, tile: int) -> None:
-        self.client, self.tile = client, tile
+    def __init__(self, client: Client, tile: int, terms: int) -> None:
+        self.client, self.tile, self.terms = client, tile, terms
 
     @property
     def cores(self) -> int:
@@ -204,7 +189,9 @@ class OnDask:
             pairs = [(a, row[j]) for a, row in zip(left[i], right, strict=True)]
             pairs = [(a, b) for a, b in pairs if a is not None and b is not None]
             if pairs:
-                return graph.sum_of_products(*zip(*pairs, strict=True))
+                return graph.sum_of_products(
+                    [a for a, _ in pairs], [b for _, b in pairs], self.terms
+                )
             shape = rows[i].stop - rows[i].start, columns[j].stop - columns[j].start
             return graph.call(np.zeros, shape)
 
@@ -249,10 +236,28 @@ class OnDask:
 
     def inverse(self, N: Tiled | Sparse, slack: Array) -> Tiled:
         graph, N = Graph("inverse"), self.matrix(N)
+        if (group := pivot_tiles(len(N.tiles), self.terms)) > 1:
+            return self._inverse_by_groups(N, slack, group)
         grid = [list(row) for row in N.tiles]
         parts = [slack[i] for i in spans(len(slack), self.tile)]
         dense.gauss_jordan(grid, parts, dense.inverse, graph.call)
         return self.submit(graph, N.shape, grid)
+
+    def _inverse_by_groups(self, N: Tiled, slack: Array, group: int) -> Tiled:
+        """The same elimination on blocks of several tiles, which takes far fewer tasks."""
+        sides = list(
+            zip(spans(len(N.tiles), group), spans(len(slack), group * self.tile), strict=True)
+        )
+        blocks = [
+            [
+                Tiled(self, (slack[rows].size, slack[columns].size), [r[j] for r in N.tiles[i]])
+                for j, columns in sides
+            ]
+            for i, rows in sides
+        ]
+        dense.gauss_jordan(blocks, [slack[rows] for _, rows in sides], self.inverse)
+        lines = (line for row in blocks for line in zip(*(b.tiles for b in row), strict=True))
+        return Tiled(self, N.shape, [list(chain(*line)) for line in lines])
 
     def _each_tile(self, task: Callable[..., Any], function: Any, arguments: Any) -> Tiled:
         graph = Graph(getattr(function, "__name__", "map").strip("_<>"))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -70,9 +70,7 @@ class Queue:
     def dense(self) -> tuple[Problem, Returns]:
         """Return matrices that are accurate entry by entry, and the problem that they belong to."""
         problem = self.problem if self.whole else self.core
-        exactly = partial(routes.exactly, entrywise=True)
-        mixes = routes.may_hurry(problem) and _is_even(problem)
-        return problem, routes.first_that_passes(problem, [_well_mixed] * mixes + [exactly])
+        return problem, routes.first_that_passes(problem, [(_mixes, _well_mixed)], entrywise=True)
 
     @cached_property
     def solution(self) -> Solution:
@@ -148,10 +146,11 @@ class Queue:
             return guess
 
 
-def _is_even(problem: Problem) -> bool:
+def _mixes(problem: Problem) -> bool:
     """Whether the chain looks well mixed, so that Ψ will have no small entries."""
     flow = np.concatenate(problem.balance.flows)
-    return bool(flow.min() > 1e-4 * flow.max()) and fills_in(problem.model.transitions)
+    even = bool(flow.min(initial=math.inf) > 1e-4 * flow.max())
+    return even and routes.suits_deflation(problem) and fills_in(problem.model.transitions)
 
 
 def _well_mixed(problem: Problem) -> Returns:

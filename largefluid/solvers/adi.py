@@ -33,14 +33,18 @@ def boundary_rank(block: Sparse) -> int:
     return min(np.count_nonzero(np.diff(block.indptr)), np.unique(block.indices).size)
 
 
-def step_seconds(problem: Problem) -> float:
-    """A rough time for one step. Infinite if the model is not of the kind that ADI can take."""
+def thin_rank(problem: Problem) -> float:
+    """The rank of the boundary. Infinite if the model is not of the kind that ADI can take."""
     T, model = problem.censored, problem.model
-    if T.sparse is None or problem.balance.recurrence == "null":
+    if fills_in(model.transitions) or T.sparse is None or problem.balance.recurrence == "null":
         return math.inf
     rank = max(boundary_rank(T.sparse[i, j]) for i, j in (T.sides, T.sides[::-1]))
-    if 8 * rank > model.phases or fills_in(model.transitions):
-        return math.inf
+    return rank if 8 * rank <= model.phases else math.inf
+
+
+def step_seconds(problem: Problem) -> float:
+    """A rough time for one step."""
+    model, rank = problem.model, thin_rank(problem)
     return 1.5e-4 + model.phases * rank * (7e-8 + 4e-10 * rank)
 
 

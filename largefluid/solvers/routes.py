@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from itertools import islice
 
@@ -27,9 +28,10 @@ from .problem import Problem, Returns
 from .start import bounds, parameters
 
 Route = Callable[[Problem], Returns]
+Test = Callable[[Problem], bool]
 
 _SMALLEST_SIDE = 200  # below this, looking for structure costs more than it saves
-_USUAL_ADI_STEPS = 200
+USUAL_ADI_STEPS = 200
 _MOST_DEFLATED_STEPS = 18  # rounding errors double each step once signs are mixed
 _MOST_SCALES = 27  # doubling steps, as a measure of stiffness, past which ADI misses the tolerance
 _FACTOR_BYTES = 4e8  # of thin factors that a cluster's scheduler is asked to keep
@@ -48,23 +50,21 @@ def doubling_seconds(problem: Problem) -> float:
     return 9 * (11 * (p**3 + q**3) / (4e10 * busy_cores) + 2e-6 * (p + q))
 
 
-def first_that_passes(problem: Problem, routes: list[Route]) -> Returns:
-    """The result of the first route that does not miss its accuracy."""
+def first_that_passes(problem: Problem, fast: list[tuple[Test, Route]], entrywise: bool) -> Returns:
+    """The result of the first fast route that suits the model and meets its accuracy, or `exactly`."""
+    problem.balance  # noqa: B018 (a chain that has no π is refused before any work)
     with computing(problem.model.phases):
-        for route in routes[:-1]:
-            try:
-                return route(problem)
-            except (AccuracyError, np.linalg.LinAlgError):
-                continue
-        return routes[-1](problem)
+        for suits, route in fast:
+            with suppress(AccuracyError, np.linalg.LinAlgError):
+                if suits(problem):
+                    return route(problem)
+        return exactly(problem, entrywise)
 
 
 def find_returns(problem: Problem) -> Returns:
     """Ψ by the method that the options name, checked."""
-    routes: list[Route] = [partial(exactly, entrywise=problem.options.entrywise)]
-    if may_hurry(problem):
-        routes = [by_adi, by_deflation, *routes]
-    return first_that_passes(problem, routes)
+    fast = [(suits_adi, by_adi), (suits_deflation, by_deflation)]
+    return first_that_passes(problem, fast, problem.options.entrywise)
 
 
 def may_hurry(problem: Problem) -> bool:
@@ -77,7 +77,6 @@ def exactly(problem: Problem, entrywise: bool) -> Returns:
     """The paper's algorithms, without subtraction."""
     model, options = problem.model, problem.options
     shape = model.rising.size, model.falling.size
-    problem.balance  # noqa: B018 (a chain that has no π is refused before any work)
     if 0 in shape:
         return Returns(np.zeros(shape), np.zeros(shape[::-1]), 0, 0.0, "no iteration")
     problem.backend.require(dense_bytes(model), f"Doubling on {sum(shape):,} phases")
@@ -109,14 +108,28 @@ def deflation_parameter(model: FluidModel) -> float:
     return min(typical, 100 * min(bounds(model)))
 
 
+def suits_deflation(problem: Problem) -> bool:
+    """Not with very unequal sides, where a step is hardly dearer than a test of rank."""
+    model = problem.model
+    smaller, larger = sorted((model.rising.size, model.falling.size))
+    if not may_hurry(problem) or 10 * smaller < larger:
+        return False
+    gamma = deflation_parameter(model)
+    return expected_steps(model, gamma, gamma) <= _MOST_DEFLATED_STEPS
+
+
+def suits_adi(problem: Problem) -> bool:
+    """Whether the boundary is thin enough for ADI to win, and the model not too stiff for it."""
+    return (
+        may_hurry(problem)
+        and USUAL_ADI_STEPS * adi.step_seconds(problem) < doubling_seconds(problem)
+        and expected_steps(problem.model, *bounds(problem.model)) <= _MOST_SCALES
+    )
+
+
 def by_deflation(problem: Problem) -> Returns:
     """Doubling with large α and β, finished on a small problem."""
     model, gamma = problem.model, deflation_parameter(problem.model)
-    if 10 * min(model.rising.size, model.falling.size) < max(model.rising.size, model.falling.size):
-        raise AccuracyError("A plain step is one product, and hardly dearer than a test of rank.")
-    null = problem.balance.recurrence == "null"
-    if null or expected_steps(model, gamma, gamma) > _MOST_DEFLATED_STEPS:
-        raise AccuracyError("Too many steps for a route that subtracts.")
     problem.backend.require(dense_bytes(model), f"Doubling on {model.phases:,} phases")
     found = double(problem, gamma, gamma, "wide doubling", deflating=True)
     clip = partial(problem.backend.map, np.maximum)
@@ -131,8 +144,6 @@ def by_adi(problem: Problem) -> Returns:
     model, backend = problem.model, problem.backend
     p, q = model.rising.size, model.falling.size
     most_steps = doubling_seconds(problem) / adi.step_seconds(problem)
-    if most_steps < _USUAL_ADI_STEPS or expected_steps(model, *bounds(model)) > _MOST_SCALES:
-        raise AccuracyError("The boundary is not thin, or the model is stiff.")
     backend.require(16.0 * p * q, f"A {p:,} × {q:,} return matrix")
     iteration = adi.ADI(problem)
     rank = iteration.rising.residual.shape[1]

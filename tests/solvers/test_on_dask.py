@@ -7,11 +7,12 @@ from numpy.testing import assert_allclose
 
 import largefluid as lf
 from largefluid.linalg import dense
-from largefluid.linalg.tiled import OnDask, choose_tile
+from largefluid.linalg.tiled import OnDask
+from largefluid.linalg.tiling import choose_tiling
 
 
 def test_tiled_operations_match_numpy_on_ragged_tiles(client):
-    rng, backend = np.random.default_rng(0), OnDask(client, 2)
+    rng, backend = np.random.default_rng(0), OnDask(client, 2, 4)
     A, B, slack = rng.random((11, 11)), rng.random((11, 3)), rng.random(11) * 1e-20
     S = sp.random_array((11, 11), density=0.05, rng=1, format="csr")
     a, b = backend.matrix(A), backend.matrix(B)
@@ -26,6 +27,13 @@ def test_tiled_operations_match_numpy_on_ragged_tiles(client):
     assert_allclose(B.T @ a, B.T @ A)
     assert_allclose(a @ slack, A @ slack)
     assert backend.largest(np.negative, b) == -B.min()
+
+
+def test_a_large_grid_is_inverted_by_groups_of_tiles(client):
+    rng, backend = np.random.default_rng(0), OnDask(client, 1, 7)
+    A, slack = rng.random((13, 13)), rng.random(13) * 1e-20
+    inverse = backend.export(backend.inverse(backend.matrix(A), slack))
+    assert_allclose(np.asarray(inverse), dense.inverse(A, slack), rtol=1e-14)
 
 
 @pytest.mark.parametrize(
@@ -54,6 +62,6 @@ def test_a_model_that_never_rises_gives_empty_dask_arrays(client):
 @pytest.mark.parametrize("side", [1, 300, 2001, 50_000])
 @pytest.mark.parametrize(("cores", "memory"), [(2, 5e8), (1024, 4e9)])
 def test_the_default_tile_leaves_no_sliver_and_fits_in_memory(side, cores, memory):
-    tile = choose_tile(side, cores, memory)
+    tile = choose_tiling(side, cores, memory).tile
     assert side % tile == 0 or side % tile > tile / 2
     assert 8 * tile**2 * 50 < memory
