@@ -3,6 +3,7 @@
 import sys
 import warnings
 from contextlib import redirect_stdout
+from typing import Any
 
 from ..errors import ModelNotice
 from . import options
@@ -38,8 +39,16 @@ def check(
             input_variable=input_variable,
             layout=layout,
         )
-        model, sweep = job.build(), {}
+        model, sweep = _first_point(job) if job.sweep else (job.build(), {})
         job.report.check(model)
         found = overview(model) | sweep
     notices = (str(warning.message) for warning in caught if warning.category is ModelNotice)
     print_summary(strict(found | {"notices": list(dict.fromkeys(notices))}), as_json)
+
+
+def _first_point(job: Any) -> tuple[Any, dict[str, int]]:
+    """The first model of a sweep, and its number of points."""
+    from ..runs.sweep.recipe import Recipe
+
+    recipe, grid = Recipe.of_job(job)
+    return job.build(**recipe._arguments(next(iter(grid)))), {"points": len(grid)}

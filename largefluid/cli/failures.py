@@ -7,7 +7,7 @@ import signal
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, NoReturn
 
 from ..errors import InputError, LargeFluidError, ModelNotice, NoStationaryLawError
@@ -31,8 +31,9 @@ def one_message() -> Iterator[None]:
         _exit(2, str(error))
     except Terminated as error:
         _exit(_TERMINATED, f"{error} {_RESUME}")
-    except (KeyboardInterrupt, SystemExit) as error:  # Typer turns the first into the second
-        if getattr(error, "code", _INTERRUPTED) != _INTERRUPTED:
+    except (KeyboardInterrupt, SystemExit) as error:
+        # Typer turns Ctrl-C into exit(130), and dask-jobqueue, once imported, into a bare exit().
+        if getattr(error, "code", None) not in (None, _INTERRUPTED):
             raise
         _exit(_INTERRUPTED, f"Interrupted. {_RESUME}")
     except Exception as error:
@@ -41,6 +42,18 @@ def one_message() -> Iterator[None]:
         _exit(1, message)
     finally:
         signal.signal(signal.SIGTERM, before)
+
+
+@contextmanager
+def deaf_workers(connection: AbstractContextManager[Any]) -> Iterator[Any]:
+    """Keep embedded workers from hearing the terminal's Ctrl-C: each would print a traceback."""
+    with connection as client:
+        client.run(_ignore_interrupts)
+        yield client
+
+
+def _ignore_interrupts() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def _terminate(*_: Any) -> NoReturn:

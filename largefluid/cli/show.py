@@ -21,9 +21,10 @@ def show(
     from ..files.folder import RunFolder
     from ..files.store import is_finished, load_result
     from ..runs.standing import how_it_stands
+    from ..runs.sweep import describe
 
     folder = RunFolder(out)
-    standing, sweep = how_it_stands(folder), None
+    standing, sweep = how_it_stands(folder), describe(folder.out)
     summary = load_result(folder.out).summary if is_finished(folder.out) else None
     if standing is None:
         if summary is None and sweep is None:

@@ -116,6 +116,6 @@ class RunFolder:
 
 
 def _reason(error: BaseException) -> str:
-    if isinstance(error, KeyboardInterrupt):
+    if isinstance(error, KeyboardInterrupt | SystemExit):
         return "Interrupted."
     return str(error) or type(error).__name__

@@ -89,11 +89,7 @@ class Builder:
                 f"The builder {self.name} returned a {type(model).__name__}. It must return a "
                 "model, such as largefluid.FluidModel(generator, rates)."
             )
-        if buffer is None:
-            return model
-        if isinstance(model, RegimeModel):
-            raise InputError(f"The builder {self.name} makes regimes, so it must take the buffer.")
-        return model.with_buffer(buffer)
+        return model if buffer is None else model.with_buffer(buffer)
 
     @contextmanager
     def _blamed(self) -> Iterator[None]:
@@ -103,6 +99,8 @@ class Builder:
         except (LargeFluidError, MemoryError):
             raise
         except (Exception, SystemExit) as error:
+            if isinstance(error, SystemExit) and error.code is None:
+                raise  # Ctrl-C, once dask-jobqueue has been imported
             frames = traceback.extract_tb(error.__traceback__)
             lines = [frame.lineno for frame in frames if frame.filename == str(self.file)]
             place = f" at line {lines[-1]} of {self.file}" if lines else ""

@@ -103,7 +103,7 @@ class Job:
         return hashlib.sha256(text.encode()).hexdigest()
 
     def with_options(self, levels: list[float] | None = None, **solver: Any) -> Job:
-        """The job with keys of [solver] and the report's levels overridden. None changes nothing."""
+        """The job with other [solver] keys and report levels. None changes nothing."""
         report = dict(self.report) | _given({"levels": levels})
         tables = {"model": self.model, "solver": dict(self.solver) | _given(solver)}
         checked = validated(_JobFile, tables | {"report": report})

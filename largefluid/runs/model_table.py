@@ -132,7 +132,7 @@ class ModelTable(RegimeTable):
             )
         source = self.service_rates if self.rates is None else self.rates
         rates, names = _rates_in_order(source, self.rates_variable, "rates", T.shape[0], names)
-        if self.rates is None:
+        if self.rates is None and inflow is not None:
             rates = inflow - rates
         elif self.capacity is not None:
             if not self.capacity >= 0:

@@ -38,8 +38,9 @@ class Outcome:
     summary: Summary
     level: Level | None
     solution: Solution | None
+    history: list[Step]
 
-    def variables(self, history: list[Step]) -> dict[str, Variable]:
+    def variables(self) -> dict[str, Variable]:
         """The arrays of the store."""
         found = _phase_variables(self.model)
         if self.solution:
@@ -55,7 +56,7 @@ class Outcome:
             "route": str,
         }
         for name, kind in kinds.items():
-            values = np.array([getattr(step, name) for step in history], dtype=kind)
+            values: Any = np.array([getattr(step, name) for step in self.history], dtype=kind)
             found[f"step_{name}"] = Variable(("step",), values)
         return found
 
@@ -68,16 +69,23 @@ def overview(model: Model) -> Summary:
 def solve_model(
     job: Job, model: Model, keywords: Mapping[str, Any], say: Callable[[str], None]
 ) -> Outcome:
-    """Compute what the job asks for. `say` is told of each stage."""
+    """Compute what the job asks for. The keywords' callback is told of steps, `say` of stages."""
     began, summary = time.perf_counter(), _sizes(model)
     # The further questions solve other equations, which must not meet this one's checkpoints.
     others = {key: value for key, value in keywords.items() if key != "checkpoint"}
+    history: list[Step] = []
+
+    def record(step: Step) -> None:
+        history.append(step)
+        keywords["callback"](step)
+
+    recorded = {**keywords, "callback": record}
     level: Level | None = None
     solution = None
     if isinstance(model, FluidModel):
-        queue = Queue(make_problem(model, **keywords))
+        queue = Queue(make_problem(model, **recorded))
         summary |= _stability(model, queue.problem.balance)
-        left_out = _why_no_psi(job, queue, has_law="no_law" not in summary)
+        left_out = why_no_psi(job, queue, has_law="no_law" not in summary)
         queue.whole = left_out is None
         if "no_law" not in summary:
             level = QueueLevel(queue, model.buffer)
@@ -87,17 +95,22 @@ def solve_model(
         left_out = "A model with regimes has no single Ψ."
         summary |= _stability(model, _balance(model, others))
         try:
-            level = regime_level(model, make_options(model.phases, **others))
+            level = regime_level(model, make_options(model.phases, **recorded))
         except UnstableError as error:
             summary |= {"no_law": str(error)}
 
     say("computing the measures")
-    measures = {}
     if level:
         measures = measure(model, level, job.report.with_usual_levels(level), others)
         summary["law_route"] = level.route
     elif isinstance(model, FluidModel):
         measures = measure_unstable(model, lambda: _any_buffer(queue), job.report, others)
+    else:
+        limited = model.with_buffer(2 * model.edges[-2] or 1.0)
+        options = make_options(model.phases, **others)
+        measures = measure_unstable(
+            model, lambda: regime_level(limited, options), job.report, others
+        )
     source = solution or level
     summary |= {
         "psi": solution is not None,
@@ -108,10 +121,10 @@ def solve_model(
         "error": solution.error if solution else None,
         "seconds": time.perf_counter() - began,
     }
-    return Outcome(model, summary | measures, level, solution)
+    return Outcome(model, summary | measures, level, solution, history)
 
 
-def _why_no_psi(job: Job, queue: Queue, has_law: bool) -> str | None:
+def why_no_psi(job: Job, queue: Queue, has_law: bool) -> str | None:
     model = queue.problem.model
     if job.solver.psi is not None:
         return None if job.solver.psi else "Left out on request."

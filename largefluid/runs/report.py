@@ -21,8 +21,6 @@ Size = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Probability = Annotated[float, Field(gt=0, lt=1)]
 Measures = dict[str, Any]
 
-_NEEDING_PSI = {"buffers", "target_loss_rate", "target_loss_ratio", "reach", "transform"}
-
 
 class Report(Table):
     """What to compute besides the mean and the atoms. docs/jobs.md explains the keys."""
@@ -48,10 +46,10 @@ class Report(Table):
     def check(self, model: Any) -> None:
         """Refuse, before any work, the questions that this model cannot answer."""
         asked = {key for key, value in self if value}
-        if not isinstance(model, FluidModel) and (extra := asked & _NEEDING_PSI):
+        if not isinstance(model, FluidModel) and (extra := asked & {"reach", "transform"}):
             raise InputError(
                 f"{min(extra)!r} in [report] is not available for a model with regimes or "
-                "boundary generators. Leave it out; a sweep can vary the buffer."
+                "boundary generators. Leave it out."
             )
         if queues(model)[0].input_rates is None and (
             extra := asked & {"target_loss_ratio", "delay", "delay_times"}
@@ -102,7 +100,7 @@ def measure(model: Any, level: Level, report: Report, keywords: Mapping[str, Any
 
 
 def measure_unstable(
-    model: FluidModel, buffered: Callable[[], Level], report: Report, keywords: Mapping[str, Any]
+    model: Any, buffered: Callable[[], Level], report: Report, keywords: Mapping[str, Any]
 ) -> Measures:
     """What can be answered without a stationary law. `buffered` makes the law for some buffer."""
     return _answers(_needing_no_law(model, buffered, report, keywords))
@@ -115,7 +113,7 @@ def queues(model: Any) -> tuple[FluidModel, ...]:
 
 def flatten(measures: Measures) -> dict[str, float]:
     """One number a name, as for the columns of a table: "mean", "sf(5)", "isf(1e-09)"."""
-    columns = {}
+    columns: dict[str, float] = {}
     for name, value in measures.items():
         if isinstance(value, list):
             columns |= {f"{name}({x:.15g})": y for x, y in value}
@@ -125,7 +123,7 @@ def flatten(measures: Measures) -> dict[str, float]:
 
 
 def _needing_no_law(
-    model: FluidModel, law: Callable[[], Any], report: Report, keywords: Mapping[str, Any]
+    model: Any, law: Callable[[], Any], report: Report, keywords: Mapping[str, Any]
 ) -> dict[str, Callable[[], Measures]]:
     def smallest_buffer() -> Measures:
         target = {"loss_rate": report.target_loss_rate, "loss_ratio": report.target_loss_ratio}
@@ -173,7 +171,7 @@ def _losses(model: Any, level: Any) -> Measures:
     return {"p_full": level.p_full, "loss_rate": level.loss_rate, **ratio}
 
 
-def _by_buffer(model: FluidModel, level: Any, buffers: list[float]) -> Measures:
+def _by_buffer(model: Any, level: Any, buffers: list[float]) -> Measures:
     found: Measures = {}
     for size in buffers:
         law = level.with_buffer(size)
@@ -182,7 +180,7 @@ def _by_buffer(model: FluidModel, level: Any, buffers: list[float]) -> Measures:
     return found
 
 
-def _delay(model: FluidModel, report: Report, keywords: Mapping[str, Any]) -> Measures:
+def _delay(model: Any, report: Report, keywords: Mapping[str, Any]) -> Measures:
     delay = lf.delay(model, **keywords)
     tables = {
         "delay_sf": _pairs(report.delay_times, delay.sf),

@@ -22,6 +22,7 @@ from ..files.store import is_finished, load_result, strict, write_store
 from ..solvers.problem import Step
 from .job import Job
 from .outcome import Model, Summary, solve_model
+from .plan import refuse_if_too_large
 from .report import queues
 
 if TYPE_CHECKING:
@@ -38,7 +39,6 @@ class Run:
     def __init__(self, job: Job, show: Callable[..., None]) -> None:
         self.job, self._show = job, show
         self._folder: Destination | None = None
-        self._history: list[Step] = []
         self._say("building the model")
         self.model: Model = job.build()
         job.report.check(self.model)
@@ -46,6 +46,7 @@ class Run:
     def summary(self, connection: Connection) -> Summary:
         """Solve, and keep nothing but the summary."""
         with connection as client:
+            refuse_if_too_large(self.job, self.model, None, client)
             return strict(
                 solve_model(self.job, self.model, self._keywords(client), self._say).summary
             )
@@ -62,6 +63,7 @@ class Run:
             folder.adopt()
             self._folder = folder
             with connection as client:
+                refuse_if_too_large(self.job, self.model, folder.out, client)
                 summary = self._solve_into(folder, client, overwrite)
             shutil.rmtree(folder.checkpoints, ignore_errors=True)
         return summary
@@ -73,7 +75,7 @@ class Run:
         return summary
 
     def _solve_into(self, folder: Destination, client: Client | None, overwrite: bool) -> Summary:
-        keywords = self._keywords(client) | {"checkpoint": folder.checkpoints}
+        keywords: dict[str, Any] = self._keywords(client) | {"checkpoint": folder.checkpoints}
         try:
             outcome = solve_model(self.job, self.model, keywords, self._say)
         except StoreError:
@@ -82,7 +84,7 @@ class Run:
             self._say("discarding checkpoints that cannot be used")
             shutil.rmtree(folder.checkpoints)
             outcome = solve_model(self.job, self.model, keywords, self._say)
-        variables = outcome.variables(self._history.copy())
+        variables = outcome.variables()
         self._say("writing the result")
         solver = outcome.solution.linear_solver if outcome.solution else None
         attributes = _request(self.job, self.model) | {
@@ -103,7 +105,6 @@ class Run:
         return self.job.solver.keywords | {"client": client, "callback": self._step}
 
     def _step(self, step: Step) -> None:
-        self._history.append(step)
         total = step.expected and max(step.expected, step.index)
         count = f"step {step.index}" + (f" of about {total}" if total else "")
         error = "" if math.isnan(step.unaccounted) else f", error {step.unaccounted:.1e}"
