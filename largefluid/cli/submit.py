@@ -55,13 +55,16 @@ def submit(
 def _check(job: Job, out: Path, overwrite: bool) -> None:
     """Refuse now what the driver would refuse after its wait in the queue."""
     from ..files.destination import Destination
+    from ..runs.plan import refuse_if_too_large
     from ..runs.run import finished_summary
     from ..runs.sweep.recipe import Recipe
 
     if job.sweep is None:
         model = job.build()
         job.report.check(model)
-        finished_summary(job, model, Destination(out), overwrite)
+        folder = Destination(out)
+        if finished_summary(job, model, folder, overwrite) is None:
+            refuse_if_too_large(job, model, folder.out, batch=True)
     elif overwrite:
         raise InputError("A sweep takes no --overwrite: it solves again whatever has changed.")
     else:

@@ -172,13 +172,15 @@ def _restoring(variables: list[str]) -> Iterator[None]:
 
 @contextmanager
 def _explaining_losses() -> Iterator[None]:
-    """Put in the user's terms the failures that Dask cannot recover from."""
+    """Hide Dask's log of what it recovers from, and put the rest in the user's terms."""
     from distributed import KilledWorker
     from distributed.client import ClosedClientError
     from distributed.comm import CommClosedError
+    from distributed.utils import silence_logging_cmgr
 
     try:
-        yield
+        with silence_logging_cmgr(logging.CRITICAL):
+            yield
     except KilledWorker as error:
         raise ResourceError(
             "Workers died again and again under one task, most likely for lack of memory. "

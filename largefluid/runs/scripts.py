@@ -116,6 +116,7 @@ class Scripts:
             self._header(
                 "cleanup", 1, _CLEANUP_MEMORY, self.table.driver_directives, _CLEANUP_SECONDS
             ),
+            f"rm -f {_quote(files.address_file)}  # stops a driver that has outlived its job",
             "# The first in the list is this script's own job, so it is cancelled last.",
             f"set -- $(cat {_quote(files.jobs_file)} 2>/dev/null)",
             f'for job in "${{@:2}}"; do {cancel} "$job" >/dev/null 2>&1; done',

@@ -89,8 +89,8 @@ class WorkerJobs:
             path.write_text(text)
 
     def _submit(self, role: str, after: str | None = None) -> str:
-        job = self.scheduler.submit(self.files.script(role), after)
         with self.files.jobs_file.open("a") as file:
+            job = self.scheduler.submit(self.files.script(role), after)
             print(job, file=file)
         return job
 
@@ -111,6 +111,9 @@ class WorkerJobs:
         last_worker, pause = time.monotonic(), 1.0
         try:
             while not self.finished.wait(min(pause, self.table.patience)):
+                if not self.files.address_file.exists():
+                    # Cleanup has run, so a job requested now would have nobody to cancel it.
+                    raise ResourceError("The driver's batch job has ended. Submit again to resume.")
                 joined, lost = self._joined(), len(self.lost)
                 if joined < self.table.processes:
                     self._replace_lost()

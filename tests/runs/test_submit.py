@@ -17,6 +17,7 @@ from helpers import ROOT, require
 import largefluid as lf
 from largefluid.cli import main
 from largefluid.errors import InputError, StoreError
+from largefluid.files.folder import RunFolder
 from largefluid.runs.cluster import connect
 from largefluid.runs.job import load_job
 from largefluid.runs.site import ClusterTable
@@ -210,7 +211,8 @@ def test_pending_workers_do_not_outlive_a_driver_killed_outright(slurm, tmp_path
     eventually(lambda: log.exists() and "Waiting for worker jobs" in log.read_text())
     assert len(slurm.queue("worker")) == 2
     driver = psutil.Process(json.loads((tmp_path / "run/.run/status.json").read_text())["pid"])
-    driver.parent().kill()  # the job's shell first, so that it cannot clean up
+    driver.parent().kill()  # the job's shell, so that it cannot clean up
+    eventually(lambda: RunFolder(tmp_path / "run").status().state != "running")
     eventually(lambda: not slurm.queue())
     assert submission.exit_status() is None and not submission.private.exists()
     assert "ended early" in batch_state(tmp_path / "run")
