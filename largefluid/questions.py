@@ -13,7 +13,7 @@ from .measures.delay import Delay, Service
 from .measures.queue import Queue, QueueLevel
 from .model import FluidModel
 from .regimes import RegimeModel
-from .solvers.routes import exactly, first_that_passes
+from .solvers.routes import first_that_passes
 
 
 def delay(model: FluidModel | RegimeModel, **keywords: Unpack[Keywords]) -> Delay:
@@ -55,7 +55,7 @@ def return_transform(model: FluidModel, s: float, **keywords: Unpack[Keywords]) 
         return solve(model, **keywords).psi
     problem = make_problem(passage.killed(model, float(s)), **keywords)
     # The fast routes are accurate in norm, and for a large s the norm is all in the added column.
-    found = first_that_passes(problem, [lambda killed: exactly(killed, entrywise=True)])
+    found = first_that_passes(problem, [], entrywise=True)
     return problem.backend.export(found.psi)[:, :-1]
 
 

@@ -7,7 +7,7 @@ import signal
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from typing import Any, NoReturn
 
 from ..errors import InputError, LargeFluidError, ModelNotice, NoStationaryLawError
@@ -42,18 +42,6 @@ def one_message() -> Iterator[None]:
         _exit(1, message)
     finally:
         signal.signal(signal.SIGTERM, before)
-
-
-@contextmanager
-def deaf_workers(connection: AbstractContextManager[Any]) -> Iterator[Any]:
-    """Keep embedded workers from hearing the terminal's Ctrl-C: each would print a traceback."""
-    with connection as client:
-        client.run(_ignore_interrupts)
-        yield client
-
-
-def _ignore_interrupts() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def _terminate(*_: Any) -> NoReturn:

@@ -9,7 +9,6 @@ from typer import Exit, Option
 
 from ..errors import InputError
 from . import options
-from .failures import deaf_workers
 from .progress import progress
 from .summary import print_summary
 
@@ -71,8 +70,6 @@ def solve(
     )
     site = job.cluster if batch else None
     connection = connect(workers, scheduler, batch=site, folder=out, memory=worker_memory)
-    if workers:
-        connection = deaf_workers(connection)
     # What a user's builder prints must not land among the results.
     with progress() as show, redirect_stdout(sys.stderr):
         if job.sweep:

@@ -11,8 +11,12 @@ from .cells import Rows, number
 from .labels import Names, distinct, is_total, numbering
 from .table import Table, keyword, one_column
 
-NET = ("net rate", "net rates", "net", "rate", "rates", "fluid rate", "drift", "reward", "value")
-INPUT = ("input rate", "input rates", "input", "inflow", "rate", "rates")
+_NET = ("net rate", "net rates", "net", "rate", "rates", "fluid rate", "drift", "reward", "value")
+TITLES = {
+    "rates": _NET,
+    "input rates": ("input rate", "input rates", "input", "inflow", "rate", "rates"),
+    "service rates": ("service rate", "service rates", "service", "outflow", "rate", "rates"),
+}
 _LABEL = ("name", "phase", "state", "label", "phase name", "state name", "index", "id", "i")
 
 

@@ -20,7 +20,7 @@ from .limits import check_shape
 from .market import BANNER, market_matrix
 from .matlab import is_matlab, matlab_arrays
 from .prism import prism_rewards, prism_transitions
-from .rates_table import INPUT, NET, table_rates
+from .rates_table import TITLES, table_rates
 from .text import PathLike, blaming, decode, notify, read_bytes
 from .variables import pick_generator, pick_rates
 
@@ -52,10 +52,10 @@ def read_model(
     _check_capacity(capacity)
     matrix, names = _generator(generator, variable, layout)
     phases = matrix.shape[0]
-    net, names = _rates_in_order(rates, rates_variable, "rates", phases, names)
+    net, names = rates_in_order(rates, rates_variable, "rates", phases, names)
     inflow = None
     if input_rates is not None:
-        inflow, names = _rates_in_order(input_rates, input_variable, "input rates", phases, names)
+        inflow, names = rates_in_order(input_rates, input_variable, "input rates", phases, names)
     if capacity is not None:
         if inflow is None and (net >= 0).all():
             inflow = net
@@ -80,7 +80,7 @@ def read_generator(
 
 def read_rates(path: PathLike, *, variable: str | None = None) -> tuple[Array, Names]:
     """The checked rates in a file, and any names of their phases. Numbered ones come sorted."""
-    return _rates_in_order(path, variable, "rates", None, None)
+    return rates_in_order(path, variable, "rates", None, None)
 
 
 def _is_path(source: Any) -> TypeGuard[PathLike]:
@@ -124,7 +124,7 @@ def _generator(path: PathLike, variable: str | None, layout: str | None) -> Name
     return matrix, names
 
 
-def _rates_in_order(
+def rates_in_order(
     source: Any, variable: str | None, what: str, phases: int | None, names: Names
 ) -> tuple[Array, Names]:
     """Rates in the order of the generator's phases, and the names that either file gave."""
@@ -158,7 +158,7 @@ def _rates(path: PathLike, variable: str | None, what: str, phases: int | None) 
         case ".tra":
             raise InputError("This file has transitions. PRISM's rates are in a .srew file.")
         case _:
-            values, labels = table_rates(content, NET if what == "rates" else INPUT)
+            values, labels = table_rates(content, TITLES[what])
     _pass_on(path, content)
     return values, labels
 

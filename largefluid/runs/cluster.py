@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import os
+import signal
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from contextlib import AbstractContextManager, contextmanager
@@ -85,7 +86,13 @@ def _embedded(workers: int, memory: str | None) -> Iterator[Client]:
         process_memory(memory) if memory else process_memory(f"{MEMORY_LIMIT >> 20}MiB", workers)
     )
     with _own_cluster(n_workers=workers, host="127.0.0.1", memory_limit=limit) as client:
+        # They share the terminal, and at Ctrl-C each would print a traceback.
+        client.run(_ignore_interrupts)
         yield client
+
+
+def _ignore_interrupts() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 @contextmanager

@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-import hashlib
-import json
 import os
 import re
 import tomllib
 from dataclasses import dataclass, replace
-from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
 
@@ -83,24 +80,6 @@ class Job:
     def _parameters(self) -> dict[str, Any]:
         buffer = self.model.buffer
         return self.model.parameters | ({} if buffer is None else {"buffer": buffer})
-
-    @cached_property
-    def digest(self) -> str:
-        """A SHA-256 of what determines the models. Files count by their content, not their place.
-
-        What a user's builder imports or reads by itself is not seen.
-        """
-
-        def plain(value: Any) -> Any:
-            if isinstance(value, Path):
-                with blaming(value):
-                    return hashlib.sha256(read_bytes(value)).hexdigest()
-            return np.asarray(value).tolist() if hasattr(value, "__array__") else str(value)
-
-        settings = self.model.model_dump(exclude={"builder"}, exclude_none=True)
-        code = self.builder and (self.builder.name, self.builder.source)
-        text = json.dumps([settings, code], sort_keys=True, default=plain)
-        return hashlib.sha256(text.encode()).hexdigest()
 
     def with_options(self, levels: list[float] | None = None, **solver: Any) -> Job:
         """The job with other [solver] keys and report levels. None changes nothing."""

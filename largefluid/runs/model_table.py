@@ -11,7 +11,7 @@ from .. import models
 from .._types import Array
 from ..errors import InputError
 from ..files.labels import Names
-from ..files.read import _rates_in_order, read_generator, read_model
+from ..files.read import rates_in_order, read_generator, read_model
 from ..model import FluidModel
 from ..regimes import RegimeModel
 from .tables import Table
@@ -117,7 +117,7 @@ class ModelTable(RegimeTable):
         if self.service_generator is not None:
             return models.independent(
                 *self._chain(self.input_generator, self.input_rates, "input rates"),
-                *self._chain(self.service_generator, self.service_rates, "rates"),
+                *self._chain(self.service_generator, self.service_rates, "service rates"),
             )
         if self.generator is None or (self.rates is None and self.service_rates is None):
             raise InputError("Every regime needs a generator and rates, its own or [model]'s.")
@@ -127,11 +127,12 @@ class ModelTable(RegimeTable):
         T, names = self._matrix(self.generator, self.variable)
         inflow = None
         if self.input_rates is not None:
-            inflow, names = _rates_in_order(
+            inflow, names = rates_in_order(
                 self.input_rates, self.input_variable, "input rates", T.shape[0], names
             )
         source = self.service_rates if self.rates is None else self.rates
-        rates, names = _rates_in_order(source, self.rates_variable, "rates", T.shape[0], names)
+        what = "service rates" if self.rates is None else "rates"
+        rates, names = rates_in_order(source, self.rates_variable, what, T.shape[0], names)
         if self.rates is None and inflow is not None:
             rates = inflow - rates
         elif self.capacity is not None:
@@ -149,7 +150,7 @@ class ModelTable(RegimeTable):
 
     def _chain(self, generator: Any, rates: Any, what: str) -> tuple[Any, Array]:
         T, names = self._matrix(generator)
-        return T, _rates_in_order(rates, None, what, T.shape[0], names)[0]
+        return T, rates_in_order(rates, None, what, T.shape[0], names)[0]
 
     def _with_regimes(self) -> RegimeModel:
         queues = [

@@ -76,17 +76,10 @@ def test_a_fault_in_a_users_builder_names_its_line(job):
         job(OWN, mine_py="def make(up): return up").build()
 
 
-def test_the_digest_follows_what_determines_the_models(job):
-    files = INLINE.replace("rates = [1, -1]", "rates = 'r.csv'")
-    digests = [
-        job(OWN, mine_py=SOURCE).digest,
-        job(OWN.replace("1.0", "2.0")).digest,
-        job(OWN, mine_py=SOURCE.replace("2", "3")).digest,
-        job(files, r_csv="1\n-1").digest,
-        job(files, r_csv="1\n-2").digest,
-    ]
-    assert len(set(digests)) == 5
-    assert job(files + "[report]\nlevels = [1]").digest == digests[-1]
+def test_each_kind_of_rate_is_taken_from_its_own_column(job):
+    text = INLINE.replace("rates = [1, -1]", 'input_rates = "r.csv"\nservice_rates = "r.csv"')
+    model = job(text, r_csv="phase,net rate,service rate,input rate\n0,1,2,3\n1,-4,4,0").build()
+    assert (model.rates.tolist(), model.input_rates.tolist()) == ([1, -4], [3, 0])
 
 
 def test_capacity_and_service_rates_give_the_same_queue(job):
