@@ -8,9 +8,12 @@ import typer
 from .._version import __version__
 from .check import check
 from .failures import one_message
+from .plan import plan
+from .plot import plot
 from .show import show
 from .solve import solve
 from .submit import submit
+from .sweep import sweep
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -20,9 +23,12 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.command()(solve)
+app.command()(sweep)
 app.command()(submit)
+app.command()(plan)
 app.command()(check)
 app.command()(show)
+app.command()(plot)
 
 
 def _print_version(asked: bool) -> None:

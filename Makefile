@@ -1,0 +1,47 @@
+# Every target sets up what it needs in a local environment, from Python 3.11+ alone.
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check
+
+.PHONY: demo install test test-slow lint petsc bench
+
+demo: install
+	$(BIN)/largefluid solve configs/large.toml --workers 2
+
+install: $(VENV)/.with-test
+
+# Two test processes share the cores, so each keeps its BLAS to one thread.
+test: install
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadgroup
+
+test-slow: install
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadgroup -m slow
+
+lint: install $(VENV)/.with-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: install $(VENV)/.with-bench
+	$(BIN)/python benchmarks/speed.py
+
+# Debian's PETSc, and the petsc4py of the same release built against it. Releases before 3.20
+# need Cython 0.29.
+petsc: install
+	pkg-config --exists PETSc || { root=$$([ "$$(id -u)" = 0 ] || echo sudo); \
+	  $$root apt-get update && \
+	  $$root apt-get install -y --no-install-recommends libpetsc-real-dev pkg-config gcc; }
+	$(BIN)/python -c "import petsc4py" 2>/dev/null || { \
+	  release=$$(pkg-config --modversion PETSc | cut -d. -f1,2); \
+	  cython=$$(pkg-config --atleast-version=3.20 PETSc && echo 'cython>=3' || echo 'cython<3'); \
+	  $(INSTALL) "$$cython" 'setuptools<70' wheel && \
+	  PETSC_DIR=$$(pkg-config --variable=prefix PETSc) CFLAGS="-O0 -g0" \
+	  $(INSTALL) --no-deps --no-build-isolation "petsc4py==$$release.*"; }
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.with-%: pyproject.toml | $(BIN)/python
+	$(INSTALL) --prefer-binary --editable ".[$*]"
+	touch $@

@@ -1,0 +1,82 @@
+"""`largefluid plan`."""
+
+import json
+import sys
+from contextlib import redirect_stdout
+from dataclasses import asdict
+from datetime import timedelta
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from ..errors import InputError, ResourceError
+from . import options
+
+
+def plan(
+    path: options.JobOrGenerator,
+    rates: options.Rates = None,
+    workers: Annotated[
+        int | None,
+        Option(min=0, metavar="N", help="Single-threaded workers; 0 for none. Default: [cluster]."),
+    ] = None,
+    worker_memory: options.WorkerMemory = None,
+    method: options.Method = None,
+    tile: options.Tile = None,
+    buffer: options.Buffer = None,
+    capacity: options.Capacity = None,
+    out: Annotated[Path | None, Option(metavar="DIR", help="Check the free space there.")] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Predict the memory, flops, traffic, tile size and time of a solve, without running it."""
+    from ..runs import plan as planning
+    from ..runs.job import load_job
+    from ..runs.site import process_memory, seconds
+
+    job = load_job(path, rates, buffer=buffer, capacity=capacity)
+    job = job.with_options(method=method, tile=tile)
+    site = job.cluster
+    count = workers if workers is not None else site.processes if site else 0
+    if worker_memory and not count:
+        raise InputError(
+            "--worker-memory is the memory of each of --workers N, which was not given."
+        )
+    site = site if count else None
+    memory = (
+        process_memory(worker_memory) if worker_memory else site.process_bytes if site else None
+    )
+    with redirect_stdout(sys.stderr):
+        model = job.build()
+    found = planning.plan(job, model, count, memory)
+    spill = None if site else planning.spill_folder()
+    reason = planning.obstacle(found, memory, site.driver_bytes if site else None, out, spill)
+
+    size = planning.gigabytes
+    rows = {
+        "phases": f"{model.phases:,}",
+        "route": f"{found.route}, about {found.steps} steps",
+        "runs on": f"{count:,} workers, in tiles of edge {found.tile:,}"
+        if count
+        else "one process",
+        "flops": f"{found.flops:.2g}",
+        "dense blocks": size(found.blocks),
+        "driver memory" if count else "memory": size(found.driver_memory),
+    }
+    if count:
+        rows |= {
+            "worker memory": f"{size(found.worker_memory)} each",
+            "spilled to disk": size(found.spilled),
+            "traffic": size(found.traffic),
+            "tasks": f"{found.tasks:,}",
+        }
+    rows["result"] = size(found.result)
+    rows["time"] = f"{timedelta(seconds=max(1, round(found.seconds)))}, on cores like this one"
+    if site and found.seconds > seconds(site.walltime):
+        rows["walltime"] = f"{site.walltime} is too short: submit again to resume"
+    if as_json:
+        print(json.dumps({"phases": model.phases, **asdict(found), "fits": reason is None}))
+    else:
+        print("\n".join(f"{label:<17}{text}" for label, text in rows.items()))
+    if reason:
+        raise ResourceError(f"This job does not fit. {reason}")
