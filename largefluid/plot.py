@@ -124,9 +124,14 @@ def heatmap(
     ax = _axes(ax, x, y)
     ax.grid(False)
     ax.set_facecolor("0.92")
-    norm = "log" if _spans_decades(values) else "linear"
+    norm, floor = "linear", -math.inf
+    if _spans_decades(values):
+        # A few losses of 1e-50, or of 0, should not use up all the colours.
+        norm, floor = "log", max(values[values > 0].min(), np.nanmax(values) * 1e-12)
+    extend = "min" if (cells < floor).any() else "neither"
+    cells = np.maximum(cells, floor)
     image = ax.imshow(cells, norm=norm, origin="lower", aspect="auto", interpolation="nearest")
-    ax.figure.colorbar(image, ax=ax, label=_text(measure))
+    ax.figure.colorbar(image, ax=ax, label=_text(measure), extend=extend)
     _label(ax.xaxis, x_ticks)
     _label(ax.yaxis, y_ticks)
     size = min(5, 150 / max(cells.shape))

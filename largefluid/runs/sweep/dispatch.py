@@ -72,7 +72,7 @@ def _room() -> float:
     worker = get_worker()
     free = 0.8 * (worker.memory_manager.memory_limit or MEMORY_LIMIT)
     free -= psutil.Process().memory_info().rss
-    return max(free / worker.state.nthreads / 2, 1e7)
+    return max(free / worker.state.nthreads / 2, 1e6)
 
 
 class Dispatch:
@@ -100,7 +100,8 @@ class Dispatch:
         try:
             while self.unsent or self.running or self.returned or self.suspects or self.oversized:
                 if not (self.suspects or self.oversized):
-                    arrivals.update(self._top_up())
+                    # A list, since `update` holds a lock that the client's own thread needs.
+                    arrivals.update(list(self._top_up()))
                 if self.running:
                     yield self._sort(next(arrivals))
                 elif self.suspects:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any
@@ -39,8 +40,12 @@ def run(
             for name in (TABLE, FIGURE):
                 (folder.out / name).unlink(missing_ok=True)
 
+        next_note = 0.0
+
         def tell(done: int) -> None:
-            if folder:
+            nonlocal next_note
+            if folder and (time.monotonic() >= next_note or done == len(grid)):
+                next_note = time.monotonic() + 0.5
                 folder.note(f"{done:,} of {len(grid):,} points")
             if progress:
                 progress(done, len(grid))
