@@ -39,7 +39,7 @@ class Precise:
         self.zero = min(range(n), key=lambda k: abs(self.z[k]))
         self.pi = self.modes[self.zero, :] / mp.fsum(self.modes[self.zero, :] * self.expand)
         self.p, self.n, self.buffer = model.rising.size, n, model.buffer
-        # The tail is Σ aₖ e^(zₖ(x − originₖ)) · modeₖ, with each mode measured from where it is largest.
+        # The tail is Σ aₖ e^(zₖ(x − originₖ)) · modeₖ, each mode measured from its peak.
         used = range(n) if self.buffer else range(self.p)
         self.origin = [self.buffer if self.buffer and mp.re(z) > 0 else 0 for z in self.z]
         walls = mp.matrix(

@@ -103,7 +103,7 @@ class InProcess:
 
     def from_columns(self, source: ColumnSource, sizes: Sequence[int]) -> list[list[Array]]:
         edges = np.cumsum([0, *sizes])
-        blocks = [[np.empty((rows, columns)) for columns in sizes] for rows in sizes]
+        blocks = [[np.empty((rows, columns), order="F") for columns in sizes] for rows in sizes]
         for j, size in enumerate(sizes):
             for start in range(0, size, dense.PANEL):
                 stop = min(start + dense.PANEL, size)

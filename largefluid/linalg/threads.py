@@ -30,9 +30,9 @@ def blas_threads() -> int:
 def computing(phases: int) -> Iterator[None]:
     """The setting in which numerical code runs.
 
-    SciPy's BLAS keeps to one thread. Its idle threads would fight NumPy's, and make a loop of sparse
-    solves and dense products four times slower. NumPy's floating-point warnings are off, since
-    results are checked for finiteness instead.
+    SciPy's BLAS keeps to one thread. Its idle threads would fight NumPy's, and make a loop of
+    sparse solves and dense products four times slower. NumPy's floating-point warnings are off,
+    since results are checked for finiteness instead.
     """
     with _pools()[phases >= _SMALL].limit(limits=1), np.errstate(all="ignore"):
         yield

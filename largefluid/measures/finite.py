@@ -54,8 +54,8 @@ class Wall:
         return self.flow.apply(v, np.array([self.size]), absorbing)[:, 0]
 
     @cached_property
-    def crossing(self) -> Matrix | None:
-        """QY(b): the process crosses the whole buffer. Its row sums are 1 − `failure`."""
+    def crossing(self) -> Matrix:
+        """QY(b): the process crosses the whole buffer. Row sums 1 − `failure`; None if tiny."""
         span = self.flow.whole_span()
         return None if span is None else self.ascent.regain @ span
 
@@ -129,10 +129,11 @@ class Crossing:
     def pinned(self) -> tuple[Matrix, Array, int] | None:
         """The inverse of I − PX(b)QY(b) + eᵣeᵣᵀ, the row sums of I − PX(b)QY(b), and r.
 
-        The added entry keeps it far from singular at zero drift. None if a round trip is negligible.
+        The added entry keeps it regular at zero drift. None if a round trip is negligible.
         """
-        first, second = sorted((self.near, self.far), key=lambda wall: -wall.absorbed.max())
-        if first.crossing is None or second.crossing is None:
+        # The wall that absorbs more comes first, as it may make the other's matrix needless.
+        walls = sorted((self.near, self.far), key=lambda wall: -wall.absorbed.max())
+        if any(wall.crossing is None for wall in walls):
             return None
         slack = self.far.failure + self.far.crossing @ self.near.failure
         r = int(self.near.ascent.flow.argmax())

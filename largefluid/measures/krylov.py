@@ -47,12 +47,13 @@ class Exponential:
                 self.spaces[band, steps] = _Space(self, _BAND**band / steps, steps)
             space = self.spaces[band, steps]
             u, error = space.evaluate(x)
-            error, inherent = error + abs(previous / (u @ self.r) - 1), space.inherent(x)
+            total = float(u @ self.r)
+            error, inherent = error + abs(np.divide(previous, total) - 1), space.inherent(x)
             if error + inherent < best[1]:
                 best = u, error + inherent
             if error <= max(10 * _GOOD, inherent):  # more steps cannot mend the error in K itself
                 break
-            previous = u @ self.r
+            previous = total
         return best
 
 
@@ -72,7 +73,7 @@ class _Space:
             right.append(v)
         pairs = zip(left[1:], right[:0:-1], strict=True)
         self.sensitivity = float(np.max([abs(owner.error(a, b) / (a @ b)) for a, b in pairs]))
-        self.mismatch = abs(u @ owner.r / (owner.u @ v) - 1)
+        self.mismatch = abs(float(u @ owner.r / (owner.u @ v)) - 1)
         u, v = left[2], right[2]
         # In this inner product K is dissipative, so its projection has no growing mode.
         self.metric = np.abs(v) / np.maximum(np.abs(u), 1e-200 * u.max())

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from .._types import Array, Indices
+from .._types import Array, Indices, Matrix
 from ..errors import AccuracyError, InputError, ResourceError
 from ..linalg.sparse import fills_in
 from ..linalg.threads import computing
@@ -107,7 +107,7 @@ class Queue:
                 )
         rises, falls = ((balance.pi[side] > RAREST).any() for side in (model.rising, model.falling))
         if not (rises and falls):
-            yield lambda: Constant(balance.pi, buffer, full=rises)
+            yield lambda: Constant(balance.pi, buffer, full=bool(rises))
         elif buffer is not None:
             yield lambda: self._labelled(Finite(self.dense[0], self.up, self.down, buffer))
             layers = as_regimes(self.core.model.with_buffer(buffer))
@@ -156,14 +156,15 @@ def _mixes(problem: Problem) -> bool:
 def _well_mixed(problem: Problem) -> Returns:
     """A fast result, if its entries are all so large that accuracy in norm is enough."""
     found = routes.by_deflation(problem)
-    for X in (found.psi, found.psi_hat):
+    both: list[Matrix] = [found.psi, found.psi_hat]
+    for X in both:
         if not found.error <= 1e-10 * X.shape[1] * -problem.backend.largest(np.negative, X):
             raise AccuracyError("The return matrix has small entries.")
     return found
 
 
 class QueueLevel(Level):
-    """What `stationary` returns: a route's law on all the phases, with the next route in reserve."""
+    """What `stationary` returns: a route's law on all phases, with the next route in reserve."""
 
     def __init__(self, queue: Queue, buffer: float | None) -> None:
         self._queue, self.buffer = queue, buffer

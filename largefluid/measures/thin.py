@@ -26,7 +26,7 @@ _UNDERFLOW = 800  # a value of ηx beyond which the tail is zero in double preci
 
 
 class Thin(Level):
-    """P(level > x) = w e^(Kx) r, where r holds the time spent per unit of level after a crossing."""
+    """P(level > x) = w e^(Kx) r, where r is the time per unit of level that a crossing brings."""
 
     route = adi.ROUTE
 

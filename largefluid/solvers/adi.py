@@ -30,7 +30,7 @@ _MOST_SHIFTS = 40
 
 def boundary_rank(block: Sparse) -> int:
     """The number of rows or of columns that hold entries, whichever is less."""
-    return min(np.count_nonzero(np.diff(block.indptr)), np.unique(block.indices).size)
+    return min(np.flatnonzero(np.diff(block.indptr)).size, np.unique(block.indices).size)
 
 
 def thin_rank(problem: Problem) -> float:

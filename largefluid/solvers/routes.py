@@ -7,7 +7,7 @@ accurate in norm only, so each result is checked, and subtraction-free doubling 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import islice
@@ -50,8 +50,8 @@ def doubling_seconds(problem: Problem) -> float:
     return 9 * (11 * (p**3 + q**3) / (4e10 * busy_cores) + 2e-6 * (p + q))
 
 
-def first_that_passes(problem: Problem, fast: list[tuple[Test, Route]], entrywise: bool) -> Returns:
-    """The result of the first fast route that suits the model and meets its accuracy, or `exactly`."""
+def first_that_passes(problem: Problem, fast: Sequence[tuple[Test, Route]], entrywise: bool) -> Returns:
+    """The first fast route that suits the model and meets its accuracy, or else `exactly`."""
     problem.balance  # noqa: B018 (a chain that has no π is refused before any work)
     with computing(problem.model.phases):
         for suits, route in fast:

@@ -1,0 +1,102 @@
+"""A projection, not a measurement: one doubling step on 100,000 phases and many cores.
+
+The step's real task graph is built and run with tiles of edge 2, on a grid as large as the real
+one. Each task is then given the time that it would take on real tiles, and placed on the first
+free core. No task is assumed to find its inputs at hand.
+"""
+
+import heapq
+import math
+from collections import defaultdict
+
+import numpy as np
+from dask.task_spec import TaskRef
+from measuring import table
+
+from largefluid.linalg import dense, tiled
+from largefluid.linalg.tiling import choose_tiling
+from largefluid.runs import costs
+from largefluid.solvers.strip import Strip, doubled
+
+SIDE, MEMORY = 50_000, 4e9
+RATE = costs.core_flop_rate()
+PRODUCTS = (tiled._accumulate, dense.multiply_add, dense.matmul)
+
+
+class Recorder:
+    """Stands where a Dask client would, and notes what each task costs and when the driver waits."""
+
+    def __init__(self, tile):
+        self.tile, self.values, self.log = tile, {}, []
+
+    def get(self, tasks, keys, sync):
+        for key, task in tasks.items():
+            inputs = [self.values[a.key] if isinstance(a, TaskRef) else a for a in task.args]
+            self.values[key] = value = task.func(*inputs)
+            tiles = sum(getattr(a, "shape", None) == (2, 2) for a in inputs)
+            products = tiles // 2 if task.func in PRODUCTS else task.func is dense.inverse
+            flops = 2 * products * self.tile**3 * (value.shape == (2, 2))
+            self.log.append((key, task.dependencies, flops, 8 * tiles * self.tile**2))
+        return [[TaskRef(key) for key in row] for row in keys]
+
+    def gather(self, grid):
+        self.log.append((None, {tile.key for row in grid for tile in row}, 0, 0))
+        return [[self.values[tile.key] for tile in row] for row in grid]
+
+
+def replay(log, cores, task_seconds):
+    """When the last task ends, if each takes the first free core once its inputs are ready."""
+    free, ends, batch, driver = [0.0] * cores, {}, [], 0.0
+    for entry in [*log, (None, (), 0, 0)]:
+        if entry[0] is not None:
+            batch.append(entry)
+            continue
+        waiting, followers, ready = {}, defaultdict(list), []
+        keys = {key for key, *_ in batch}
+        for index, (_, needs, *_) in enumerate(batch):
+            waiting[index] = len(needs & keys)
+            for key in needs & keys:
+                followers[key].append(index)
+            if not waiting[index]:
+                heapq.heappush(ready, (max([driver, *(ends.get(k, 0) for k in needs)]), index))
+        scheduler = driver
+        while ready:
+            time, index = heapq.heappop(ready)
+            key, _, flops, size = batch[index]
+            scheduler = max(scheduler, time) + task_seconds
+            ends[key] = max(scheduler, free[0]) + flops / RATE + size / costs.TRANSFER_RATE
+            heapq.heapreplace(free, ends[key])
+            for other in followers[key]:
+                waiting[other] -= 1
+                if not waiting[other]:
+                    heapq.heappush(ready, (max(ends.get(k, 0) for k in batch[other][1]), other))
+        batch, driver = [], max([driver, *(ends[key] for key in entry[1])]) + costs.WAIT_SECONDS
+    return max(ends.values())
+
+
+def row(cores):
+    tiling = choose_tiling(SIDE, cores, MEMORY)
+    count, recorder = math.ceil(SIDE / tiling.tile), Recorder(tiling.tile)
+    backend = tiled.OnDask(recorder, 2, tiling.terms)
+    strip = Strip(*(backend.matrix(np.full((2 * count,) * 2, 0.25 / count)) for _ in range(4)))
+    recorder.log.clear()
+    doubled(strip, backend)
+    _, _, flops, sizes = zip(*(entry for entry in recorder.log if entry[0]), strict=True)
+    seconds = replay(recorder.log, cores, costs.TASK_SECONDS)
+    machine = costs.Machine(cores, MEMORY, tiling)
+    work = machine.step(SIDE, SIDE)
+    return (
+        f"{cores:,}",
+        f"{tiling.tile:,}",
+        f"{len(flops):,} ({work.tasks:,.0f})",
+        f"{replay(recorder.log, len(flops), 0):.0f}",
+        f"{sum(sizes) / 1e12:.1f}",
+        f"{seconds:.0f} ({machine.seconds(work, 0):.0f})",
+        f"{sum(flops) / RATE / cores / seconds:.0%}",
+    )
+
+
+if __name__ == "__main__":
+    print(f"One core: {RATE / 1e9:.0f} Gflop/s")
+    header = ["cores", "tile", "tasks (`plan`)", "critical path, s", "TB read", "seconds (`plan`)"]
+    table([*header, "efficiency"], map(row, (64, 128, 256, 512, 1024)))
