@@ -20,7 +20,7 @@ from largefluid.solvers.strip import Strip, doubled
 
 SIDE, MEMORY = 50_000, 4e9
 RATE = costs.core_flop_rate()
-PRODUCTS = (tiled._accumulate, dense.multiply_add, dense.matmul)
+PRODUCTS = (tiled._products, dense.multiply_add, dense.matmul)
 
 
 class Recorder:
@@ -29,19 +29,23 @@ class Recorder:
     def __init__(self, tile):
         self.tile, self.values, self.log = tile, {}, []
 
-    def get(self, tasks, keys, sync):
+    def get(self, tasks, keys, **_):
         for key, task in tasks.items():
             inputs = [self.values[a.key] if isinstance(a, TaskRef) else a for a in task.args]
             self.values[key] = value = task.func(*inputs)
             tiles = sum(getattr(a, "shape", None) == (2, 2) for a in inputs)
             products = tiles // 2 if task.func in PRODUCTS else task.func is dense.inverse
-            flops = 2 * products * self.tile**3 * (value.shape == (2, 2))
+            flops = 2 * products * self.tile**3 * (np.shape(value) == (2, 2))
             self.log.append((key, task.dependencies, flops, 8 * tiles * self.tile**2))
-        return [[TaskRef(key) for key in row] for row in keys]
+        return [TaskRef(key) for key in keys]
 
-    def gather(self, grid):
-        self.log.append((None, {tile.key for row in grid for tile in row}, 0, 0))
-        return [[self.values[tile.key] for tile in row] for row in grid]
+    def gather(self, nested):
+        if isinstance(nested, list):
+            return [self.gather(part) for part in nested]
+        if self.log[-1][0] is not None:
+            self.log.append((None, set(), 0, 0))
+        self.log[-1][1].add(nested.key)
+        return self.values[nested.key]
 
 
 def replay(log, cores, task_seconds):
@@ -79,8 +83,10 @@ def row(cores):
     count, recorder = math.ceil(SIDE / tiling.tile), Recorder(tiling.tile)
     backend = tiled.OnDask(recorder, 2, tiling.terms)
     strip = Strip(*(backend.matrix(np.full((2 * count,) * 2, 0.25 / count)) for _ in range(4)))
+    backend.tasks.send()
     recorder.log.clear()
-    doubled(strip, backend)
+    strip = doubled(strip, backend)
+    backend.tasks.send()
     _, _, flops, sizes = zip(*(entry for entry in recorder.log if entry[0]), strict=True)
     seconds = replay(recorder.log, cores, costs.TASK_SECONDS)
     machine = costs.Machine(cores, MEMORY, tiling)

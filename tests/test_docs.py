@@ -29,6 +29,8 @@ def test_links_lead_somewhere(page):
 
 def test_importing_the_package_loads_no_heavy_library():
     code = "import sys, largefluid; print(*sys.modules)"
-    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    loaded = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    )
     heavy = {"dask", "distributed", "zarr", "pandas", "matplotlib", "pydantic", "typer", "petsc4py"}
     assert not set(loaded.stdout.split()) & (heavy | {"scipy.optimize", "largefluid.theory"})

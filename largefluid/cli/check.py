@@ -3,7 +3,6 @@
 import sys
 import warnings
 from contextlib import redirect_stdout
-from typing import Any
 
 from ..errors import ModelNotice
 from . import options
@@ -26,6 +25,7 @@ def check(
     from ..files.store import strict
     from ..runs.job import load_job
     from ..runs.outcome import overview
+    from ..runs.sweep import first_model
 
     with warnings.catch_warnings(record=True) as caught, redirect_stdout(sys.stderr):
         job = load_job(
@@ -39,16 +39,8 @@ def check(
             input_variable=input_variable,
             layout=layout,
         )
-        model, sweep = _first_point(job) if job.sweep else (job.build(), {})
+        model, points = first_model(job) if job.sweep else (job.build(), 0)
         job.report.check(model)
-        found = overview(model) | sweep
+        found = overview(model) | ({"points": points} if points else {})
     notices = (str(warning.message) for warning in caught if warning.category is ModelNotice)
     print_summary(strict(found | {"notices": list(dict.fromkeys(notices))}), as_json)
-
-
-def _first_point(job: Any) -> tuple[Any, dict[str, int]]:
-    """The first model of a sweep, and its number of points."""
-    from ..runs.sweep.recipe import Recipe
-
-    recipe, grid = Recipe.of_job(job)
-    return job.build(**recipe._arguments(next(iter(grid)))), {"points": len(grid)}

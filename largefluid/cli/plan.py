@@ -33,6 +33,7 @@ def plan(
     from ..runs import plan as planning
     from ..runs.job import load_job
     from ..runs.site import process_memory, seconds
+    from ..runs.sweep import first_model
 
     job = load_job(path, rates, buffer=buffer, capacity=capacity)
     job = job.with_options(method=method, tile=tile)
@@ -47,7 +48,7 @@ def plan(
         process_memory(worker_memory) if worker_memory else site.process_bytes if site else None
     )
     with redirect_stdout(sys.stderr):
-        model = job.build()
+        model, points = first_model(job) if job.sweep else (job.build(), 0)
     found = planning.plan(job, model, count, memory)
     spill = None if site else planning.spill_folder()
     reason = planning.obstacle(found, memory, site.driver_bytes if site else None, out, spill)
@@ -72,7 +73,9 @@ def plan(
         }
     rows["result"] = size(found.result)
     rows["time"] = f"{timedelta(seconds=max(1, round(found.seconds)))}, on cores like this one"
-    if site and found.seconds > seconds(site.walltime):
+    if points:
+        rows["sweep"] = f"{points:,} points; the figures are for the first one alone"
+    elif site and found.seconds > seconds(site.walltime):
         rows["walltime"] = f"{site.walltime} is too short: submit again to resume"
     if as_json:
         print(json.dumps({"phases": model.phases, **asdict(found), "fits": reason is None}))

@@ -59,6 +59,7 @@ class CheckpointFolder:
         cost = self._cost or 0.005 + size / _FIRST_GUESS
         if self._spent + cost > _SHARE * (time.perf_counter() - self._began):
             return strip
+        backend.vectors(*map(backend.sums, strip))  # let the step end before the clock starts
         began = time.perf_counter()
         folder = self._save(key, steps, strip, backend)
         if not isinstance(backend, InProcess):

@@ -55,8 +55,17 @@ class Backend(Protocol):
         N's diagonal is ignored. With N ≥ 0 and slack ≥ 0 every entry is accurate.
         """
 
-    def rescale(self, A: Matrix, factors: Array) -> Matrix:
-        """Probabilities times a factor per row, rounded to 1e-150. May overwrite A."""
+    def factorize(self, N: Matrix, slack: Matrix) -> Any:
+        """Something that multiplies like `inverse`, and may be cheaper. `slack` may be a column."""
+
+    def sums(self, A: Matrix) -> Matrix:
+        """A·1 as a column (n × 1) that stays with the back end, so that nobody waits for it."""
+
+    def vectors(self, *columns: Matrix) -> list[Array]:
+        """Bring such columns to the calling process."""
+
+    def divide_rows(self, A: Matrix, column: Matrix) -> Matrix:
+        """Probabilities over a number per row, rounded to 1e-150. May overwrite A."""
 
     def map(self, function: Callable[..., Array], *arguments: Any) -> Matrix:
         """An entrywise function of matrices, columns (n × 1), rows (1 × n) and numbers."""
@@ -113,11 +122,23 @@ class InProcess:
         return blocks
 
     def inverse(self, N: Array | Sparse, slack: Array) -> Array:
-        self.require(24.0 * len(slack) ** 2, f"Inverting a dense matrix of order {len(slack):,}")
-        return dense.inverse(dense.filled(N), slack)
+        return dense.inverse(self._filled(N), slack)
 
-    def rescale(self, A: Array, factors: Array) -> Array:
-        A *= factors[:, None]
+    def factorize(self, N: Array | Sparse, slack: Array) -> Any:
+        return dense.factorize(self._filled(N), slack.ravel())
+
+    def _filled(self, N: Array | Sparse) -> Array:
+        self.require(24.0 * N.shape[0] ** 2, f"Inverting a dense matrix of order {N.shape[0]:,}")
+        return dense.filled(N)
+
+    def sums(self, A: Array) -> Array:
+        return row_sums(A)[:, None]
+
+    def vectors(self, *columns: Array) -> list[Array]:
+        return [column.ravel() for column in columns]
+
+    def divide_rows(self, A: Array, column: Array) -> Array:
+        A *= 1 / column
         return dense.flush(A)
 
     def map(self, function: Callable[..., Array], *arguments: Any) -> Array:

@@ -21,6 +21,7 @@ EPS = float(np.finfo(float).eps)
 PANEL = 128  # columns solved at once: wide enough for BLAS, narrow enough for the cache
 
 _LEAF = 64
+_SMALLEST_FACTORS = 600
 _TIE_BREAK = 1 - 1e-6 * np.arange(_LEAF)
 _MOST_VISITS = 8.0
 _GRAIN = 2.0**-446  # its last bit is 1e-150, so a product of two such bits is still normal
@@ -86,6 +87,43 @@ def _inverse_by_lapack(N: Array, slack: Array) -> Array | None:
         return None
     visits = diagonal * X.diagonal()
     return X if visits.min() > 0.5 and visits.max() <= _MOST_VISITS else None
+
+
+class Factors:
+    """The same inverse as a block LU factorization, which takes a third of the flops.
+
+    It multiplies from either side, as the inverse would, and only ever adds.
+    """
+
+    __array_ufunc__ = None  # so that `ndarray @ Factors` comes here
+
+    def __init__(self, N: Array, slack: Array) -> None:
+        self.a, self.b = a, b = slice(len(slack) // 2), slice(len(slack) // 2, None)
+        self.first = factorize(N[a, a], add_row_sums(slack[a], N[a, b]))
+        self.leaving, self.entering = self.first @ N[a, b], N[b, a].copy()
+        self.second = factorize(
+            multiply_add(self.entering, self.leaving, N[b, b]),
+            multiply_add(self.entering, self.first @ slack[a], slack[b]),
+        )
+
+    def __matmul__(self, B: Array) -> Array:
+        top = self.first @ B[self.a]
+        bottom = self.second @ multiply_add(self.entering, top, B[self.b])
+        X = np.empty(B.shape)
+        np.matmul(self.leaving, bottom, out=X[self.a])
+        X[self.a] += top
+        X[self.b] = bottom
+        return X
+
+    def __rmatmul__(self, B: Array) -> Array:
+        right = multiply_add(B[..., self.a], self.leaving, B[..., self.b]) @ self.second
+        left = multiply_add(right, self.entering, B[..., self.a]) @ self.first
+        return np.concatenate([left, right], axis=-1)
+
+
+def factorize(N: Array, slack: Array) -> Any:
+    """`Factors`, or for a small matrix its inverse."""
+    return Factors(N, slack) if len(slack) > _SMALLEST_FACTORS else inverse(N, slack)
 
 
 def _now(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -102,6 +102,8 @@ def stationary_vector(N: Sparse, backend: Backend) -> Array:
     n = N.shape[0]
     if n == 1:
         return np.ones(1)
+    if N.nnz == 2 * (n - 1) and (up := N.diagonal(1)).all() and (down := N.diagonal(-1)).all():
+        return _birth_death(up, down)
     # On a cluster the caller must stay small, so the workers take over early.
     most_entries = np.inf if isinstance(backend, InProcess) else max(10 * N.nnz, 1e6)
     rounds, core, _ = _thin_out(sp.csr_array(N / N.data.max()), np.zeros(n), most_entries)
@@ -112,6 +114,14 @@ def stationary_vector(N: Sparse, backend: Backend) -> Array:
     return pi / pi.sum()
 
 
+def _birth_death(up: Array, down: Array) -> Array:
+    """The product form, with its powers of two set aside so that it cannot overflow."""
+    powers = np.rint(np.cumsum(np.r_[0, np.log2(up) - np.log2(down)])).astype(np.int64)
+    pi = np.cumprod(np.r_[1, np.ldexp(up, -np.diff(powers)) / down])
+    pi = np.ldexp(pi, np.maximum(powers - powers.max(), -2000))
+    return pi / pi.sum()
+
+
 def dense_stationary_vector(N: Matrix, scale: float, guess: Array, backend: Backend) -> Array:
     """The stationary law of a chain with one closed class and rates N, of size `scale` at most.
 
@@ -119,7 +129,7 @@ def dense_stationary_vector(N: Matrix, scale: float, guess: Array, backend: Back
     phase, this cannot overflow, wherever the probability lies.
     """
     n = len(guess)
-    life = backend.inverse(N * (1 / scale), np.full(n, _KILLING))
+    life = backend.factorize(N * (1 / scale), np.full(n, _KILLING))
     laws = np.array([guess, guess * np.random.default_rng(0).random(n)])
     for _ in range(2):
         laws = laws / laws.sum(axis=1, keepdims=True) @ life

@@ -154,11 +154,17 @@ def _mixes(problem: Problem) -> bool:
 
 
 def _well_mixed(problem: Problem) -> Returns:
-    """A fast result, if its entries are all so large that accuracy in norm is enough."""
+    """A fast result, if accuracy in norm gives ten digits to most of each row and column.
+
+    The law averages over both. Only a rare phase or a weak coupling leaves it with small entries.
+    """
     found = routes.by_deflation(problem)
     both: list[Matrix] = [found.psi, found.psi_hat]
     for X in both:
-        if not found.error <= 1e-10 * X.shape[1] * -problem.backend.largest(np.negative, X):
+        rows, columns = X.shape
+        small = problem.backend.map(np.less, X, 1e10 * found.error / columns)
+        shares = small @ np.full(columns, 1 / columns), np.full(rows, 1 / rows) @ small
+        if max(map(np.max, shares)) > 0.25:
             raise AccuracyError("The return matrix has small entries.")
     return found
 

@@ -151,8 +151,9 @@ class Semigroup:
 
     def _rung(self, length: float, P: Matrix, absorbed: Array) -> Rung:
         kept = row_sums(P)
-        scale = 1 / (kept + absorbed)
-        return Rung(length, self.backend.rescale(P, scale), absorbed * scale, kept.max() < _FADED)
+        total = kept + absorbed
+        P = self.backend.divide_rows(P, total[:, None])
+        return Rung(length, P, absorbed / total, kept.max() < _FADED)
 
 
 def binomial_shift(h: float, order: int) -> Array:
@@ -173,4 +174,7 @@ def _poisson(mean: Array) -> Array:
 
 
 def _combination(A: Array, B: Array, b: float, C: Array, c: float) -> Array:
-    return A + b * B + c * C
+    total = b * B
+    total += A
+    total += c * C
+    return total

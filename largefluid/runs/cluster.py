@@ -27,12 +27,16 @@ DASK_SETTINGS: dict[str, Any] = {
     "distributed.worker.profile.enabled": False,
     # A task is blamed for each worker that dies under it, though the cause is usually the node.
     "distributed.scheduler.allowed-failures": 10,
+    # A tile task is much shorter than the usual second between two rounds of stealing.
+    "distributed.scheduler.work-stealing-interval": "100ms",
 }
 
 # There is a worker for each core, so each keeps to one thread whatever the user's shell says.
 WORKER_ENVIRONMENT = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
+# Let glibc reuse the memory of a freed tile, rather than fault in new pages for the next.
+WORKER_ENVIRONMENT |= {"MALLOC_MMAP_THRESHOLD_": "33000000", "MALLOC_TRIM_THRESHOLD_": "64000000"}
 
 LOOPBACK_HTTP = "127.0.0.1:0"
 CONNECT_TIMEOUT = 10.0  # seconds for a running scheduler to answer, and again to have a worker

@@ -12,14 +12,13 @@ from threadpoolctl import threadpool_limits
 
 from ..linalg.tiling import WORKER_BYTES, Tiling, pivot_tiles
 
-TASK_SECONDS = 1e-3  # of the scheduler and a worker together
+TASK_SECONDS = 1e-3  # of the scheduler; a worker spends twice as long again
 WAIT_SECONDS = 0.02  # for a result that the driver needs before it can go on
-WAITS_PER_STEP = 10
 TRANSFER_RATE = 1e9  # bytes a second that one core receives
 SPILL_RATE = 1e9  # bytes a second that one core writes to or reads from its disk
 SPILL_TARGET = 0.6  # the share of its memory that a Dask worker fills before it spills
 
-_EFFICIENCY = 0.85  # of a step in process, against a bare matrix product
+_EFFICIENCY = 0.85  # of a step on busy cores, against a bare matrix product on one
 
 
 @cache
@@ -76,27 +75,26 @@ class Machine:
     def inverse(self, size: float) -> Work:
         count = self._count(size)
         group = pivot_tiles(count, self.tiling.terms) if self.tiling else 1
-        tasks = count**3 + count**2 if group == 1 else 2 * count**3 / group + count * group**2
+        tasks = (
+            count**3 + count**2 + count if group == 1 else 2 * count**3 / group + count * group**2
+        )
         chain = (3 if group == 1 else 5) * count - 2
         serial = 2 * chain * (size / count) ** 3 if size else 0
         return Work(2 * size**3, tasks, 24 * size**2 * count, serial)
 
     def step(self, small: float, large: float) -> Work:
-        """One doubling step: the operations of `Seam`, in its order."""
+        """One doubling step: the operations of a `Seam`."""
         a, b = small, large
-        products = [(a, b, a), (a, a, a), (a, b, b), (a, a, b), (a, a, a)]
-        products += [(a, a, b), (b, a, a), (b, a, b), (b, b, b), (b, b, a)]
-        vectors = [(a, a), (b, b), (a, b), (a, a), (a, a), (b, a), (a, a), (b, b), (a, b), (b, a)]
-        maps = [(a, b), (a, a), (a, b), (b, b), (b, a), (b, b), (b, a)]
-        work = self.inverse(a) + Work(waits=WAITS_PER_STEP)
-        work = sum((self.product(*shape) for shape in products), work)
-        work = sum(
-            (Work(tasks=self.product(*s, 1).tasks + self._count(s[1])) for s in vectors), work
-        )
-        return sum((self.entrywise(*shape) for shape in maps), work)
+        products = [(a, a, a)] * 2 + [(a, b, a), (a, b, b), (b, a, a), (b, a, b), (b, b, a)]
+        products += [(a, a, b)] * 2 + [(b, b, b)]
+        columns = [(a, a)] * 4 + [(a, b)] * 3 + [(b, a), (b, b)] * 2
+        maps = [(a, a), *[(a, b), (b, a), (b, b), (a, 1), (b, 1)] * 2]
+        parts = [self.inverse(a), Work(waits=1), *(self.product(*shape) for shape in products)]
+        parts += [Work(tasks=self.product(*shape, 1).tasks) for shape in columns]
+        return sum([*parts, *(self.entrywise(*shape) for shape in maps)], Work())
 
     def traffic(self, work: Work) -> float:
-        """Bytes between workers. A task runs beside half its inputs, and a tile goes to a worker once."""
+        """Bytes between workers: a task runs beside half its inputs, and workers keep copies."""
         if not self.tiling or self.cores == 1:
             return 0.0
         reuse = max(1, work.inputs / (8 * self.tiling.tile**2 * work.tasks + 1))
@@ -113,10 +111,11 @@ class Machine:
         return max(0.0, blocks * min(self.cores, 1.8) - room) if self.tiling else 0.0
 
     def seconds(self, work: Work, blocks: float) -> float:
-        rate = core_flop_rate()
+        rate = _EFFICIENCY * core_flop_rate()
         if not self.tiling:
-            return work.flops / (_EFFICIENCY * rate * self.cores)
+            return work.flops / (rate * self.cores)
         on_disk = self.spilled(blocks) / (blocks * min(self.cores, 1.8) or 1)
         moving = self.traffic(work) / TRANSFER_RATE + on_disk * work.inputs / SPILL_RATE
+        moving += 2 * TASK_SECONDS * work.tasks
         shared = ((work.flops - work.serial) / rate + moving) / self.cores
         return shared + work.serial / rate + work.tasks * TASK_SECONDS + work.waits * WAIT_SECONDS

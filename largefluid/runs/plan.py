@@ -5,11 +5,9 @@ from __future__ import annotations
 import os
 import shutil
 import tempfile
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
-
-import psutil
 
 from ..api import make_problem
 from ..errors import InputError, ResourceError
@@ -29,9 +27,11 @@ from .outcome import Model, why_no_psi
 if TYPE_CHECKING:
     from distributed import Client
 
-_FULL_SHARE = 0.6  # of deflated doubling's steps, which come before the deflation
+_FULL_SHARE = 0.5  # of deflated doubling's steps, which come before the deflation
 _CORE_SHARE = 0.6  # of the phases, which reach the dense part of π's elimination if it fills in
-_DRIVER_BYTES = 2.2e8
+_DRIVER_BYTES = 1.5e8
+_START_SECONDS = 1.5  # to import, and as long again to start workers
+_LAW_WAITS = 300
 _TRIVIAL = 3000  # phases that fit anywhere
 
 
@@ -54,86 +54,89 @@ class Plan:
     seconds: float
 
 
+@dataclass(frozen=True)
+class _Route:
+    """The dense work and blocks of a route, and the time and memory of the driver's sparse work."""
+
+    name: str = "no iteration"
+    steps: int = 0
+    work: Work = field(default_factory=Work)
+    blocks: float = 0.0
+    seconds: float = 0.0
+    memory: float = 0.0
+
+
 def plan(job: Job, model: Model, workers: int = 0, memory: float | None = None) -> Plan:
     """Predict a solve in process, or on so many single-threaded workers with `memory` each."""
     if not isinstance(model, FluidModel):
-        raise InputError(
-            "Only a model without regimes can be planned. docs/questions.md has theirs."
-        )
-    problem = make_problem(model, **job.solver.keywords)
+        raise InputError("A model with regimes cannot be planned. docs/questions.md has its costs.")
     small, large = sorted((model.rising.size, model.falling.size))
-    machine = Machine(InProcess().cores, memory or _memory_here())
+    machine = Machine(InProcess().cores, _memory_here())
     if workers:
         memory = memory or _memory_here() / workers
         machine = Machine(workers, memory, choose_tiling(large, workers, memory, job.solver.tile))
-    route, steps, work, blocks, sparse = (
-        _work(job, problem, machine) if small else ("no iteration", 0, Work(), 0.0, _Sparse())
-    )
-    driver = _DRIVER_BYTES if workers else psutil.Process().memory_info().rss + blocks
+    route = _route(job, make_problem(model, **job.solver.keywords), machine) if small else _Route()
+    driver = _DRIVER_BYTES + route.memory + 150.0 * model.transitions.nnz
     return Plan(
-        route=route,
-        steps=steps,
+        route=route.name,
+        steps=route.steps,
         workers=workers,
         tile=machine.tiling.tile if machine.tiling else None,
-        flops=work.flops,
-        tasks=round(work.tasks) if workers else 0,
-        traffic=machine.traffic(work),
-        blocks=blocks,
-        driver_memory=driver + sparse.size,
-        worker_memory=machine.worker_bytes(blocks) if workers else 0.0,
-        spilled=machine.spilled(blocks),
-        result=16.0 * small * large * bool(blocks),
-        seconds=machine.seconds(work, blocks) + sparse.seconds,
+        flops=route.work.flops,
+        tasks=round(route.work.tasks) if workers else 0,
+        traffic=machine.traffic(route.work),
+        blocks=route.blocks,
+        driver_memory=driver if workers else driver + route.blocks,
+        worker_memory=machine.worker_bytes(route.blocks) if workers else 0.0,
+        spilled=machine.spilled(route.blocks),
+        result=16.0 * small * large * bool(route.blocks),
+        seconds=_START_SECONDS * (2 if workers else 1)
+        + route.seconds
+        + machine.seconds(route.work, route.blocks),
     )
 
 
-@dataclass(frozen=True)
-class _Sparse:
-    """The part of the work that the driver does itself."""
-
-    seconds: float = 0.0
-    size: float = 0.0
-
-
-def _work(job: Job, problem: Problem, machine: Machine) -> tuple[str, int, Work, float, _Sparse]:
-    """The route that is expected to run, its steps, its dense work and blocks, and the rest."""
-    model, n = problem.model, problem.model.phases
-    small, large = sorted((model.rising.size, model.falling.size))
+def _route(job: Job, problem: Problem, machine: Machine) -> _Route:
+    """The route that is expected to run. π is computed only if that is cheap."""
+    model, queue = problem.model, Queue(problem)
     fills = fills_in(model.transitions)
-    # π is cheap unless the chain fills in, and then the fast routes need only its sign of drift.
     stable = rough_decay_rate(model) > 0 if fills else problem.balance.recurrence == "positive"
-    has_law, queue = stable or model.buffer is not None, Queue(problem)
-    sparse = _Sparse(2e-6 * n, 150.0 * model.transitions.nnz)
-    thin = not fills and stable and model.buffer is None and queue.is_thin
-    if thin:
-        core, rank = queue.core.model.phases, adi.thin_rank(queue.core)
-        seconds = 3 * routes.USUAL_ADI_STEPS * adi.step_seconds(queue.core)
-        sparse = _Sparse(sparse.seconds + seconds, sparse.size + core * (2000 + 250 * rank))
-        if why_no_psi(job, queue, has_law):
-            return adi.ROUTE, routes.USUAL_ADI_STEPS, Work(), 0.0, sparse
-    if (thin or not has_law) and routes.suits_adi(problem):
-        steps, rank = routes.USUAL_ADI_STEPS, adi.thin_rank(problem)
-        sparse = replace(sparse, seconds=sparse.seconds + 2 * steps * adi.step_seconds(problem))
-        work = machine.product(small, steps * rank, large) * 2
-        return adi.ROUTE, steps, work, 32.0 * small * large, sparse
+    has_law = stable or model.buffer is not None
+    if fills or not (stable and model.buffer is None and queue.is_thin):
+        return _with_psi(problem, machine, fills, dense_law=has_law)
+    core, steps = queue.core, routes.USUAL_ADI_STEPS
+    left_out = why_no_psi(job, queue, has_law)
+    route = _Route(adi.ROUTE, steps) if left_out else _with_psi(problem, machine, False, False)
+    return replace(
+        route,
+        seconds=route.seconds + 2e-6 * model.phases + 2 * steps * adi.step_seconds(core),
+        memory=core.model.phases * (2000 + 250 * adi.thin_rank(core)),
+    )
 
-    route = "adda" if problem.options.method == "auto" else problem.options.method
-    options = problem.options
-    steps = expected_steps(model, *parameters(model, route, options.alpha, options.beta))
-    full: float = steps
-    if (fills or thin or not has_law) and routes.suits_deflation(problem):
-        route, full = "deflated doubling", _FULL_SHARE * (steps - 1)
-    elif not fills and (has_law and not thin or options.entrywise):
-        full = steps + 3  # small entries of Ψ settle last
-    work = machine.step(small, large) * (full + 0.5 * dense_is_faster(model))
-    work += machine.inverse(_CORE_SHARE * n * fills)
-    if has_law and not thin:
+
+def _with_psi(problem: Problem, machine: Machine, fills: bool, dense_law: bool) -> _Route:
+    model, options = problem.model, problem.options
+    small, large = sorted((model.rising.size, model.falling.size))
+    if not dense_law and routes.suits_adi(problem):
+        steps = routes.USUAL_ADI_STEPS
+        work = machine.product(small, steps * adi.thin_rank(problem), large) * 2
+        seconds = 2 * steps * adi.step_seconds(problem)
+        return _Route(adi.ROUTE, steps, work, 32.0 * small * large, seconds)
+
+    name = "adda" if options.method == "auto" else options.method
+    steps = expected_steps(model, *parameters(model, name, options.alpha, options.beta))
+    if not fills and (dense_law or options.entrywise):
+        steps += 2  # Ψ has small entries, which settle last
+    cost = 4.0 * steps if name in ("cr", "lr") else steps
+    if (fills or not dense_law) and routes.suits_deflation(problem):
+        name, cost = "deflated doubling", _FULL_SHARE * steps
+    work = machine.step(small, large) * (cost + 0.5 * dense_is_faster(model))
+    work += machine.inverse(_CORE_SHARE * model.phases * fills)
+    if dense_law:
         for side in [model.rising.size] if model.buffer is None else [small, large]:
             work += machine.product(side, side, side) * (steps + 8) + machine.inverse(side) * 2
-        work += Work(waits=400)
-    if route in ("cr", "lr"):
-        work *= 4
-    return route, steps, work, routes.dense_bytes(model), sparse
+        work += Work(waits=_LAW_WAITS)
+    return _Route(name, steps, work, routes.dense_bytes(model) * (1.25 if dense_law else 1))
 
 
 def _memory_here() -> float:
@@ -158,11 +161,12 @@ def obstacle(
             else "Run it on Dask workers, which share the blocks and spill to disk: use --workers, "
             "--scheduler or `largefluid submit`."
         )
-        return f"It needs about {gigabytes(predicted.driver_memory)} of memory in the driver, which has {gigabytes(driver)}. {way_out}"
+        needed, there = gigabytes(predicted.driver_memory), gigabytes(driver)
+        return f"It needs about {needed} of memory in the driver, which has {there}. {way_out}"
     if predicted.tile and memory and (least := WORKER_BYTES + 8 * 16 * predicted.tile**2) > memory:
         return (
-            f"With tiles of edge {predicted.tile:,} a worker needs at least {gigabytes(least)}, and "
-            f"has {gigabytes(memory)}. Choose a smaller tile, or give the workers more memory."
+            f"With tiles of edge {predicted.tile:,} a worker needs at least {gigabytes(least)}, "
+            f"and has {gigabytes(memory)}. Choose a smaller tile, or give it more memory."
         )
     # Two checkpoints exist for a moment, and each is twice the size of the result.
     stored = predicted.result * (1 if predicted.route == adi.ROUTE else 4)
@@ -207,9 +211,9 @@ def refuse_if_too_large(
         site = job.cluster
         workers, memory, driver = site.processes, float(site.process_bytes), site.driver_bytes
     elif client:
-        found = client.scheduler_info(n_workers=-1)["workers"].values()
-        workers = sum(worker["nthreads"] for worker in found)
-        memory = min((w["memory_limit"] / w["nthreads"] for w in found), default=0) or None
-        spill = spill_folder() if all(w["host"] == "127.0.0.1" for w in found) else None
+        from ..linalg.tiled import resources
+
+        workers, memory = resources(client)
+        spill = spill_folder() if all("//127.0.0.1:" in w for w in client.nthreads()) else None
     if reason := obstacle(plan(job, model, workers, memory), memory, driver, out, spill):
         raise ResourceError(f"This job does not fit. {reason}")

@@ -11,11 +11,10 @@ from scipy.sparse.csgraph import connected_components
 from .._types import Array, Indices, Sparse
 from ..errors import NoStationaryLawError, UnstableError
 from ..linalg.backend import Backend
+from ..linalg.dense import EPS
 from ..linalg.elimination import stationary_vector
 from ..linalg.threads import computing
 from ..model import FluidModel
-
-_ZERO_DRIFT = 4e-15  # relative to the flows whose difference it is: the rounding error in π
 
 
 @dataclass(frozen=True)
@@ -54,7 +53,7 @@ class Balance:
     @property
     def recurrence(self) -> str:
         """ "positive", "null" or "transient"."""
-        if self.margin <= _ZERO_DRIFT:
+        if self.margin <= EPS * (20 + self.model.phases**0.5):  # the rounding error in π
             return "null"
         return "positive" if self.drift < 0 else "transient"
 

@@ -24,8 +24,8 @@ _SMALLEST_SIDE = 100
 class Pivoted(InProcess):
     """For the small problem, whose I − GH is no M-matrix and needs pivoting."""
 
-    def inverse(self, N: Matrix, slack: Array) -> Array:
-        return np.linalg.inv(np.eye(len(slack)) - N)
+    def factorize(self, N: Matrix, slack: Array) -> Array:
+        return np.linalg.inv(np.eye(len(N)) - N)
 
 
 @dataclass

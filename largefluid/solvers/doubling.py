@@ -21,6 +21,7 @@ SMALLEST_ENTRY = 1e-100  # entrywise accuracy is promised above this
 
 # At zero drift a step gains one bit, and entrywise accuracy can ask for 385 of them.
 MOST_STEPS = 500
+_SETTLING = 0.01  # a crossing probability below which G and H change by about as little
 
 
 def double(
@@ -33,10 +34,10 @@ def double(
 ) -> Returns:
     """Ψ and Ψ̂ by doubling. Nothing is subtracted unless `deflating` or α, β exceed their bounds."""
     run = _Run(problem, alpha, beta, route, entrywise, deflating)
-    G, H = run.iterate(run.first_strip, problem.backend, outermost=True)
+    G, H = run.iterate(run.first_strip, problem.backend)
     if run.flipped:
         G, H = H, G
-    return Returns(G, H, run.steps, run.error, run.route)
+    return Returns(G, H, run.steps, run.error, route)
 
 
 class _Run:
@@ -57,6 +58,7 @@ class _Run:
         self.key = f"{model.with_buffer(None).fingerprint} {alpha:.10e} {beta:.10e}"
         self.expected = expected_steps(model, alpha, beta) if options.callback else None
         self.steps, self.error = 0, 1.0
+        self.lifts: list[tuple[Array, Array]] = []  # from each deflated problem to the one before
 
     def first_strip(self) -> Strip:
         """The strip of the latest checkpoint, or else Q⁻¹R."""
@@ -68,22 +70,20 @@ class _Run:
         strip = start(model, self.alpha, self.beta, options.backend, options.linear_solver)
         return strip.mirrored() if self.flipped else strip
 
-    def iterate(
-        self, first: Callable[[], Strip], backend: Backend, outermost: bool
-    ) -> tuple[Matrix, Matrix]:
+    def iterate(self, first: Callable[[], Strip], backend: Backend) -> tuple[Matrix, Matrix]:
         """Double a strip to the end. It is made here, so that no caller keeps it in memory."""
         strip, checkpoints = first(), self.problem.options.checkpoints
         while self.steps < MOST_STEPS:
             seam = Seam(strip, strip, backend)
             last = self._record(seam)
             if not last and self.deflating and (small := deflate(seam)):
-                self.route = "deflated doubling"
-                return small.lift(*self.iterate(small.strip, Pivoted(), outermost=False))
-            strip = seam.stacked(returns_only=last)
-            del seam
+                self.lifts.append((small.E1, small.F1))
+                return small.lift(*self.iterate(small.strip, Pivoted()))
+            del strip
+            strip = seam.stacked(returns_only=last, keep=False)
             if last:
                 return strip.G, strip.H
-            if checkpoints and outermost:
+            if checkpoints and not self.lifts:
                 strip = checkpoints.offer(self.key, self.steps, strip, backend)
         raise AccuracyError(
             f"Doubling did not converge in {self.steps} steps: {self.error:.1e} of the probability "
@@ -96,10 +96,11 @@ class _Run:
         # An excursion that G misses must cross the whole strip, and then cross it back. For a
         # recurrent queue the way back is certain, and the error is exactly E·1. So this one rule
         # serves the three recurrence classes.
-        errors = (
-            _largest(seam.across[0]) * min(1, 4 * down**2),
-            _largest(seam.across[1]) * min(1, 4 * up**2),
-        )
+        back = seam.further() if min(up, down) < _SETTLING else (np.ones(1), np.ones(1))
+        across = seam.across
+        for lift in reversed(self.lifts):
+            across = [factor @ sums for factor, sums in zip(lift, across, strict=True)]
+        errors = [_largest(across[k]) * min(1, 2 * _largest(back[1 - k])) for k in (0, 1)]
         if not math.isfinite(up + down + sum(errors)):
             raise AccuracyError(
                 f"Doubling overflowed at step {self.steps + 1}. The model's rates span more than "

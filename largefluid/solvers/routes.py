@@ -40,7 +40,7 @@ _FACTOR_BYTES = 4e8  # of thin factors that a cluster's scheduler is asked to ke
 def dense_bytes(model: FluidModel) -> float:
     """The peak size of the blocks that a doubling step holds."""
     p, q = model.rising.size, model.falling.size
-    return 8.0 * (2 * (p + q) ** 2 + 2 * p * q)
+    return 8.0 * (2 * (p + q) ** 2 + p * q)
 
 
 def doubling_seconds(problem: Problem) -> float:
@@ -50,7 +50,9 @@ def doubling_seconds(problem: Problem) -> float:
     return 9 * (11 * (p**3 + q**3) / (4e10 * busy_cores) + 2e-6 * (p + q))
 
 
-def first_that_passes(problem: Problem, fast: Sequence[tuple[Test, Route]], entrywise: bool) -> Returns:
+def first_that_passes(
+    problem: Problem, fast: Sequence[tuple[Test, Route]], entrywise: bool
+) -> Returns:
     """The first fast route that suits the model and meets its accuracy, or else `exactly`."""
     problem.balance  # noqa: B018 (a chain that has no π is refused before any work)
     with computing(problem.model.phases):
@@ -131,7 +133,7 @@ def by_deflation(problem: Problem) -> Returns:
     """Doubling with large α and β, finished on a small problem."""
     model, gamma = problem.model, deflation_parameter(problem.model)
     problem.backend.require(dense_bytes(model), f"Doubling on {model.phases:,} phases")
-    found = double(problem, gamma, gamma, "wide doubling", deflating=True)
+    found = double(problem, gamma, gamma, "deflated doubling", deflating=True)
     clip = partial(problem.backend.map, np.maximum)
     found = _checked(
         problem, found._replace(psi=clip(found.psi, 0), psi_hat=clip(found.psi_hat, 0))
@@ -159,7 +161,7 @@ def by_adi(problem: Problem) -> Returns:
     # ADI never rescales its rows, so their sums are an honest measure of its error.
     if problem.balance.recurrence == "positive":
         sums = row_sums(psi)
-        error, psi = 4 * float(np.abs(sums - 1).max()), backend.rescale(psi, 1 / sums)
+        error, psi = 4 * float(np.abs(sums - 1).max()), backend.divide_rows(psi, sums[:, None])
     else:
         error = EPS * iteration.shifts[0] / iteration.shifts[-1] / 100
     found = _checked(problem, Returns(psi, None, iteration.steps, 0.0, adi.ROUTE))

@@ -64,8 +64,8 @@ def start(
     else:
         source = Panels(Deferred(solver, N, row_sums(R)), sp.csc_array(R))
         (E, G), (H, F) = backend.from_columns(source, sizes[:2])
-    E, G = normalized(E, G, row_sums(E), backend)
-    F, H = normalized(F, H, row_sums(F), backend)
+    E, G = normalized(E, G, backend.sums(E), backend)
+    F, H = normalized(F, H, backend.sums(F), backend)
     return Strip(E, G, H, F)
 
 

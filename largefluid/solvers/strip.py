@@ -11,7 +11,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from .._types import Array, Matrix
-from ..linalg.backend import Backend, row_sums
+from ..linalg.backend import Backend
 from ..linalg.dense import multiply_add
 
 
@@ -38,40 +38,52 @@ class Seam:
 
     def __init__(self, lower: Strip, upper: Strip, backend: Backend) -> None:
         self.lower, self.upper, self.backend = lower, upper, backend
-        G, H = upper.G, lower.H
-        loop = G @ H
-        rises, falls = row_sums(upper.E), row_sums(lower.F)
-        turns_and_falls = G @ falls
-        self.visits = backend.inverse(loop, rises + turns_and_falls)
-        self.up: Array = self.visits @ rises
-        self.down: Array = falls + H @ (self.visits @ turns_and_falls)
-        self.across: tuple[Array, Array] = lower.E @ self.up, upper.F @ self.down
+        rises, falls = backend.sums(upper.E), backend.sums(lower.F)
+        self.visits = backend.factorize(upper.G @ lower.H, rises + upper.G @ falls)
+        up, down = self._eventually(rises, falls)
+        self._through = lower.E @ up, upper.F @ down
+        self.up, self.down, *self.across = backend.vectors(up, down, *self._through)
 
-    def stacked(self, returns_only: bool = False) -> Strip:
-        """The two strips as one. With `returns_only`, E and F are left out."""
-        lower, upper, backend = self.lower, self.upper, self.backend
+    def _eventually(self, rises: Matrix, falls: Matrix) -> tuple[Matrix, Matrix]:
+        """From the probabilities of leaving at the first try to those of leaving in the end."""
+        return self.visits @ rises, falls + self.lower.H @ (self.visits @ (self.upper.G @ falls))
+
+    def further(self) -> list[Array]:
+        """`up` and `down` of the next seam, as far as G and H have settled."""
+        return self.backend.vectors(*self._eventually(*self._through))
+
+    def stacked(self, returns_only: bool = False, keep: bool = True) -> Strip:
+        """The two strips as one. With `returns_only`, E and F are left out.
+
+        Unless it is to `keep` them, the seam lets go of each old block after its last use.
+        """
+        (E, G, H, F), upper, backend = self.lower, self.upper, self.backend
+        Y = self.visits @ (upper.G @ F)
         X = self.visits @ upper.E
-        Y = self.visits @ (upper.G @ lower.F)
-        E = None if returns_only else lower.E @ X
-        G = multiply_add(lower.E, Y, lower.G)
-        E, G = normalized(E, G, self.across[0], backend)
-        X = lower.H @ X
-        Y = None if returns_only else multiply_add(lower.H, Y, lower.F)
-        F = None if returns_only else upper.F @ Y
-        del Y
-        H = multiply_add(upper.F, X, upper.H)
-        F, H = normalized(F, H, self.across[1], backend)
+        returning, falling = upper.H, upper.F
+        del upper
+        if not keep:
+            del self.lower, self.upper, self.visits
+        G = multiply_add(E, Y, G)
+        E = None if returns_only else E @ X
+        X = H @ X
+        Y = None if returns_only else multiply_add(H, Y, F)
+        H = multiply_add(falling, X, returning)
+        del X, returning
+        F = None if returns_only else falling @ Y
+        E, G = normalized(E, G, self._through[0], backend)
+        F, H = normalized(F, H, self._through[1], backend)
         return Strip(E, G, H, F)
 
 
 def normalized(
-    through: Matrix | None, back: Matrix, through_sums: Array, backend: Backend
+    through: Matrix | None, back: Matrix, through_sums: Matrix, backend: Backend
 ) -> tuple[Matrix, Matrix]:
     """Rescale [through back] to unit row sums. Left alone, their error doubles with each step."""
-    scale = 1 / (through_sums + row_sums(back))
+    total = through_sums + backend.sums(back)
     if through is not None:
-        through = backend.rescale(through, scale)
-    return through, backend.rescale(back, scale)
+        through = backend.divide_rows(through, total)
+    return through, backend.divide_rows(back, total)
 
 
 def stack(lower: Strip, upper: Strip, backend: Backend) -> Strip:

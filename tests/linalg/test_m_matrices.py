@@ -54,9 +54,19 @@ def test_superlu_is_replaced_only_where_its_pivots_cancel():
     assert_allclose(assemble(N, N.sum(axis=1)).sum(axis=1), N.sum(axis=1))
 
 
-def test_pi_is_binomial_over_hundreds_of_decades():
-    sources = 5000
-    pi = stationary_vector(lf.models.on_off(sources, 1, 3, 1, 1).transitions, InProcess())
+def test_block_factors_multiply_like_the_inverse():
+    N, slack = stiff_pair(0, 650, density=0.01)
+    factors, inverse = dense.factorize(N, slack), dense.inverse(N, slack)
+    assert_allclose(factors @ N, inverse @ N, rtol=1e-13)
+    assert_allclose(N[0] @ factors, N[0] @ inverse, rtol=1e-13)
+
+
+@pytest.mark.parametrize("shuffled", [False, True])
+def test_pi_is_binomial_over_hundreds_of_decades(shuffled):
+    sources, pi = 5000, np.empty(5001)
+    order = np.random.default_rng(0).permutation(5001) if shuffled else np.arange(5001)
+    T = lf.models.on_off(sources, 1, 3, 1, 1).transitions
+    pi[order] = stationary_vector(T[order][:, order], InProcess())
     some = range(0, sources, 50)
     exact = np.array(
         [float(mp.binomial(sources, i) * 3 ** (sources - i) / 4**sources) for i in some]
@@ -68,8 +78,10 @@ def test_pi_is_binomial_over_hundreds_of_decades():
 def test_groups_beyond_the_reach_of_doubles_are_refused():
     up = np.where(np.arange(80) < 40, 1e-9, 1.0)
     T = sp.diags_array([up[::-1], up], offsets=[-1, 1], format="csr")
+    assert_allclose(stationary_vector(T, InProcess())[[0, -1]], 0.5, rtol=1e-8)
+    order = np.roll(np.arange(81), 1)  # hides the product form
     with pytest.raises(lf.AccuracyError, match="groups"):
-        stationary_vector(T, InProcess())
+        stationary_vector(T[order][:, order], InProcess())
 
 
 def test_fill_is_foreseen_from_the_pattern():

@@ -254,7 +254,7 @@ def test_a_threaded_worker_factorizes_once_for_all_its_panels():
         Client(cluster, set_as_default=False) as client,
     ):
         client.submit(count_from_now).result()
-        backend = OnDask(client, 100)
+        backend = OnDask(client, 100, 4)
         G = np.block(start(model, *bounds(model), backend, solver).G.fetch())
         assert client.submit(factorizations).result() == 2  # Q, and the trial of the options
     expected = start(model, *bounds(model), InProcess()).G

@@ -138,3 +138,12 @@ def test_a_well_mixed_chain_takes_the_fast_doubling():
     x = np.array([0, 1, 220]) / exact.decay_rate
     assert fast.route == "deflated doubling"
     assert_allclose(fast.sf(x, per_phase=True), exact.sf(x, per_phase=True), rtol=1e-10)
+
+
+def test_two_well_mixed_groups_that_barely_meet_do_not():
+    a = b = random_model(1, 230, 0.8)
+    T = sp.block_diag([a.transitions, b.transitions]).tolil()
+    T[0, 230] = T[230, 0] = 1e-9
+    model = from_rates(T, np.r_[a.rates, b.rates])
+    assert lf.solve(model).route == "deflated doubling"
+    assert lf.stationary(model).route == "adda"

@@ -37,10 +37,12 @@ def test_the_tasks_counted_are_the_tasks_submitted(client, monkeypatch):
     model, tiling, counts = random_model(3, phases=24), Tiling(4, 2), []
     backend = OnDask(client, *tiling)
     strip = start(model, *bounds(model), backend)
+    backend.tasks.send()
     get = client.get
     monkeypatch.setattr(client, "get", lambda g, *a, **k: counts.append(len(g)) or get(g, *a, **k))
-    doubled(strip, backend)
-    predicted = Machine(2, 1e9, tiling).step(*sorted(strip.G.shape)).tasks
+    result = doubled(strip, backend)
+    backend.tasks.send()
+    predicted = Machine(2, 1e9, tiling).step(*sorted(result.G.shape)).tasks
     assert predicted == pytest.approx(sum(counts), rel=0.05)
 
 

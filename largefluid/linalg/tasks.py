@@ -1,0 +1,73 @@
+"""Dask tasks, gathered and sent in batches, since each submission costs the scheduler a round."""
+
+from __future__ import annotations
+
+import uuid
+import weakref
+from collections.abc import Callable
+from typing import Any, Protocol
+
+from dask.task_spec import Task, TaskRef
+from distributed import Client, Future
+
+Grid = list[list[Any]]
+
+_BATCH = 500  # tasks: enough to be worth a round, and few enough not to keep workers waiting
+
+
+class Holder(Protocol):
+    """Owns results, which stay on the workers for as long as it lives."""
+
+    tiles: Grid
+
+
+class Tasks:
+    """The tasks not yet sent to a client."""
+
+    def __init__(self, client: Client) -> None:
+        self.client = client
+        self._begin()
+
+    def _begin(self) -> None:
+        self._token = uuid.uuid4().hex
+        self._tasks: dict[Any, Task] = {}
+        self._inputs: list[Future] = []  # kept alive until the scheduler knows who needs them
+        self._holders: weakref.WeakSet[Holder] = weakref.WeakSet()
+
+    def call(self, function: Callable[..., Any], *arguments: Any) -> TaskRef:
+        """Add a task. Its arguments may be futures, unsent tasks, or plain data."""
+        key = (
+            f"{getattr(function, '__name__', 'call').strip('_<>')}-{self._token}",
+            len(self._tasks),
+        )
+        self._inputs += [a for a in arguments if isinstance(a, Future)]
+        inputs = (TaskRef(a.key) if isinstance(a, Future) else a for a in arguments)
+        self._tasks[key] = Task(key, function, *inputs)
+        return TaskRef(key)
+
+    def shared(self, value: Any) -> TaskRef:
+        """Data that several tasks read. It is a task, so that it survives a worker's death."""
+        return self.call(_data, value)
+
+    def register(self, holder: Holder) -> None:
+        self._holders.add(holder)
+
+    def send_if_many(self) -> None:
+        if len(self._tasks) >= _BATCH:
+            self.send()
+
+    def send(self) -> None:
+        """Start the tasks, and give each living holder futures in place of its unsent tasks."""
+        rows = [row for holder in self._holders for row in holder.tiles]
+        keys = list({tile.key: None for row in rows for tile in row if tile.key in self._tasks})
+        if keys:
+            # First come, first served: otherwise all of a step's temporaries are alive at once.
+            futures = self.client.get(self._tasks, keys, sync=False, fifo_timeout=0)
+            sent = dict(zip(keys, futures, strict=True))
+            for row in rows:
+                row[:] = [sent.get(tile.key, tile) for tile in row]
+        self._begin()
+
+
+def _data(value: Any) -> Any:
+    return value
