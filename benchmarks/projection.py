@@ -24,7 +24,7 @@ PRODUCTS = (tiled._products, dense.multiply_add, dense.matmul)
 
 
 class Recorder:
-    """Stands where a Dask client would, and notes what each task costs and when the driver waits."""
+    """Stands where a Dask client would, and notes each task's cost and the driver's waits."""
 
     def __init__(self, tile):
         self.tile, self.values, self.log = tile, {}, []

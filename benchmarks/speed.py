@@ -34,7 +34,7 @@ def prepare_psi(workload, solver, *size):
 
 
 def psi():
-    """All of Ψ. Errors are row-sum distances from `adda`, and for `adda` that of its rows from 1."""
+    """All of Ψ. Errors are row-sum distances from `adda`, whose own is from unit row sums."""
     rate, shares = product_rate(), []
 
     def rows():

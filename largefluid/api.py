@@ -12,7 +12,8 @@ from .errors import InputError
 from .linalg.backend import Backend, InProcess
 from .linalg.sparse import LinearSolver, SciPySolver
 from .measures.level import Level
-from .measures.queue import Queue, QueueLevel
+from .measures.queue import Queue
+from .measures.queue_level import QueueLevel
 from .measures.regimes import RegimeLevel, regime_level
 from .model import FluidModel
 from .regimes import RegimeModel

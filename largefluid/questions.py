@@ -10,7 +10,8 @@ from .api import Keywords, make_problem, solve, stationary
 from .errors import InputError, NoStationaryLawError, UnstableError
 from .measures import passage
 from .measures.delay import Delay, Service
-from .measures.queue import Queue, QueueLevel
+from .measures.queue import Queue
+from .measures.queue_level import QueueLevel
 from .model import FluidModel
 from .regimes import RegimeModel
 from .solvers.routes import first_that_passes

@@ -22,7 +22,7 @@ linear_solver='petsc' needs petsc4py, which could not be loaded ({error}). Insta
   Debian, Ubuntu   `make petsc` in largefluid's source folder, which uses libpetsc-real-dev
   conda-forge      conda install -c conda-forge petsc4py
   a site's module  module load petsc, then pip install the petsc4py of the same version
-  PyPI             pip install 'largefluid[petsc]', which compiles PETSc for about 20 minutes
+  PyPI             pip install '.[petsc]' in the checkout, which compiles PETSc for 20 minutes
 Dask workers need it too. Or use linear_solver='scipy'."""
 
 # Left alone, a lone Open MPI process starts a daemon, listens on the network and traps signals.

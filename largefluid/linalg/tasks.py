@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import uuid
+import warnings
 import weakref
 from collections.abc import Callable
 from typing import Any, Protocol
@@ -61,8 +62,11 @@ class Tasks:
         rows = [row for holder in self._holders for row in holder.tiles]
         keys = list({tile.key: None for row in rows for tile in row if tile.key in self._tasks})
         if keys:
-            # First come, first served: otherwise all of a step's temporaries are alive at once.
-            futures = self.client.get(self._tasks, keys, sync=False, fifo_timeout=0)
+            with warnings.catch_warnings():
+                # Dask advises scattering large inputs, but scattered data dies with its worker.
+                warnings.filterwarnings("ignore", "Sending large graph")
+                # First come, first served, or all of a step's temporaries are alive at once.
+                futures = self.client.get(self._tasks, keys, sync=False, fifo_timeout=0)
             sent = dict(zip(keys, futures, strict=True))
             for row in rows:
                 row[:] = [sent.get(tile.key, tile) for tile in row]

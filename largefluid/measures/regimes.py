@@ -8,7 +8,6 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from .._types import Array, Indices
 from ..errors import AccuracyError, InputError, NoStationaryLawError, UnstableError
@@ -16,14 +15,13 @@ from ..linalg.elimination import stationary_vector
 from ..linalg.threads import computing
 from ..model import FluidModel
 from ..regimes import RegimeModel
-from ..solvers.balance import Balance, restricted
+from ..solvers.balance import SMALLEST_MARGIN, Balance, classes, restricted
 from ..solvers.problem import Options, Problem
 from .junctions import traffic
 from .layers import REFINEMENTS, ROUTE, Layer
 from .level import Level, first_root
 
 _TOLERANCE = 1e-10  # on the balance of the flows up and down
-_SMALLEST_MARGIN = 1e-12
 _RAREST = 1e-130  # below this, the strips' rounding to 1e-150 begins to show
 
 
@@ -203,7 +201,7 @@ def _require_stable(top: FluidModel, options: Options) -> None:
                 f"The top regime's mean drift is {balance.drift:.6g}, so the level does not settle "
                 "in an unlimited buffer. Make that drift negative, or give the model a buffer."
             )
-        if balance.margin < _SMALLEST_MARGIN:
+        if balance.margin < SMALLEST_MARGIN:
             raise AccuracyError(
                 f"The top regime's load is within {2 * balance.margin:.1e} of 1, which double "
                 "precision cannot resolve. Lower the load, or give the model a buffer."
@@ -211,8 +209,5 @@ def _require_stable(top: FluidModel, options: Options) -> None:
 
 
 def _closed_classes(model: FluidModel) -> Iterator[Indices]:
-    T = model.transitions
-    count, labels = connected_components(T, connection="strong")
-    source, target = np.repeat(labels, np.diff(T.indptr)), labels[T.indices]
-    for label in np.setdiff1d(np.arange(count), source[source != target]):
-        yield np.flatnonzero(labels == label)
+    labels, closed = classes(model.transitions)
+    return (np.flatnonzero(labels == label) for label in closed)

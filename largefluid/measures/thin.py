@@ -18,6 +18,7 @@ from ..errors import AccuracyError
 from ..linalg.dense import EPS
 from ..solvers import adi
 from ..solvers.problem import Problem
+from .decay import by_bisection
 from .krylov import Exponential
 from .level import Level
 
@@ -30,8 +31,8 @@ class Thin(Level):
 
     route = adi.ROUTE
 
-    def __init__(self, problem: Problem, tolerance: float, decay_rate: Callable[[], float]) -> None:
-        self.problem, self.tolerance, self._decay_rate = problem, tolerance, decay_rate
+    def __init__(self, problem: Problem, tolerance: float) -> None:
+        self.problem, self.tolerance = problem, tolerance
         self.phase_probabilities = problem.balance.pi
         T = problem.censored
         self.w = problem.balance.flows[0]
@@ -39,6 +40,7 @@ class Thin(Level):
         self.iteration = adi.ADI(problem, watch_entries=True)
         self.r = self.time[0].copy()
         self._exponentials: dict[bool, Exponential] = {}
+        self._latest_error = 0.0
         self._refine(self.w)
 
     def _refine(self, weights: Array) -> None:
@@ -67,9 +69,9 @@ class Thin(Level):
         again = down.border @ drained.solve(down.coupling @ leaving, transpose=True)
         return np.abs(again - leaving) / np.maximum(np.abs(returning) + np.abs(leaving), 1e-300)
 
-    @property
+    @cached_property
     def decay_rate(self) -> float:
-        return self._decay_rate()
+        return by_bisection(self.problem.model)
 
     @cached_property
     def sojourns(self) -> adi.Resolvent:
@@ -87,6 +89,7 @@ class Thin(Level):
             u, error = evaluate()
             error += float(np.abs(u) @ (self.defect * self.r) / (u @ self.r))
             if 0 <= error <= self.tolerance:
+                self._latest_error = error
                 return u
             if attempt == 0 and np.isfinite(u).all():
                 self._refine(np.abs(u))
@@ -155,11 +158,14 @@ class Thin(Level):
         return self._table(np.array([self._propagated(level, True) for level in x]), per_phase)
 
     def _head(self, x: Array, per_phase: bool) -> Array:
-        tail = self._tail(x, per_phase)
-        total = tail.sum(axis=1).max()
-        if total > 0.999:  # in heavier traffic the difference loses more than three digits
-            raise _inaccurate(self.tolerance * total / max(1 - total, EPS))
-        return (self.phase_probabilities if per_phase else 1.0) - tail
+        rows = []
+        for level in x:
+            rows.append(self._propagated(level, False))
+            tail = float(rows[-1] @ self.r)
+            if not self._latest_error * tail <= self.tolerance * (1 - tail):  # 1 − tail cancels
+                raise _inaccurate(self._latest_error * tail / max(1 - tail, EPS))
+        everything = self.phase_probabilities if per_phase else 1.0
+        return everything - self._table(np.array(rows), per_phase)
 
 
 def _inaccurate(error: float) -> AccuracyError:

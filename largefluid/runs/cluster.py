@@ -35,8 +35,6 @@ DASK_SETTINGS: dict[str, Any] = {
 WORKER_ENVIRONMENT = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
-# Let glibc reuse the memory of a freed tile, rather than fault in new pages for the next.
-WORKER_ENVIRONMENT |= {"MALLOC_MMAP_THRESHOLD_": "33000000", "MALLOC_TRIM_THRESHOLD_": "64000000"}
 
 LOOPBACK_HTTP = "127.0.0.1:0"
 CONNECT_TIMEOUT = 10.0  # seconds for a running scheduler to answer, and again to have a worker

@@ -14,7 +14,8 @@ from ..api import make_options, make_problem
 from ..errors import NoStationaryLawError, UnstableError
 from ..files.store import Variable
 from ..measures.level import Level
-from ..measures.queue import Queue, QueueLevel
+from ..measures.queue import Queue
+from ..measures.queue_level import QueueLevel
 from ..measures.regimes import regime_level
 from ..model import FluidModel
 from ..regimes import RegimeModel

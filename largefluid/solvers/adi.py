@@ -38,8 +38,8 @@ def thin_rank(problem: Problem) -> float:
     T, model = problem.censored, problem.model
     if fills_in(model.transitions) or T.sparse is None or problem.balance.recurrence == "null":
         return math.inf
-    rank = max(boundary_rank(T.sparse[i, j]) for i, j in (T.sides, T.sides[::-1]))
-    return rank if 8 * rank <= model.phases else math.inf
+    ranks = [boundary_rank(T.sparse[i, j]) for i, j in (T.sides, T.sides[::-1])]
+    return max(ranks) if min(ranks) > 0 and 8 * max(ranks) <= model.phases else math.inf
 
 
 def step_seconds(problem: Problem) -> float:

@@ -16,6 +16,8 @@ from ..linalg.elimination import stationary_vector
 from ..linalg.threads import computing
 from ..model import FluidModel
 
+SMALLEST_MARGIN = 1e-12  # below which the rounding of the rates decides an unlimited level
+
 
 @dataclass(frozen=True)
 class Balance:
@@ -52,7 +54,7 @@ class Balance:
 
     @property
     def recurrence(self) -> str:
-        """ "positive", "null" or "transient"."""
+        """One of "positive", "null" and "transient"."""
         if self.margin <= EPS * (20 + self.model.phases**0.5):  # the rounding error in π
             return "null"
         return "positive" if self.drift < 0 else "transient"
@@ -82,12 +84,16 @@ def restricted(N: Sparse, phases: Indices) -> Sparse:
     return N if len(phases) == N.shape[0] else N[phases][:, phases]
 
 
-def closed_class(model: FluidModel) -> Indices:
-    """The phases of the one class that the chain never leaves."""
-    T = model.transitions
+def classes(T: Sparse) -> tuple[Indices, Indices]:
+    """The communicating class of each phase, and the classes that the chain never leaves."""
     count, labels = connected_components(T, connection="strong")
     source, target = np.repeat(labels, np.diff(T.indptr)), labels[T.indices]
-    closed = np.setdiff1d(np.arange(count), source[source != target])
+    return labels, np.setdiff1d(np.arange(count), source[source != target])
+
+
+def closed_class(model: FluidModel) -> Indices:
+    """The phases of the one closed class."""
+    labels, closed = classes(model.transitions)
     moving = np.bincount(labels, weights=model.rates != 0)[closed] > 0
     if not moving.all():
         phases = np.flatnonzero(labels == closed[~moving][0])

@@ -64,7 +64,7 @@ def convergence_rate(decay_rate: float, alpha: float, beta: float) -> float:
 def expected_steps(model: FluidModel, alpha: float, beta: float) -> int:
     """The number of steps that the convergence rate predicts."""
     rate = convergence_rate(rough_decay_rate(model), alpha, beta)
-    if rate >= 1:
+    if not rate < 1:
         return _NULL_STEPS
     return min(math.ceil(math.log2(math.log(EPS) / math.log(rate))), _NULL_STEPS)
 

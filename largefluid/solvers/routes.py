@@ -153,7 +153,7 @@ def by_adi(problem: Problem) -> Returns:
         most_steps = min(most_steps, _FACTOR_BYTES / (8 * (p + q) * rank))
     terms = iteration.converge(np.max, most_steps)
     psi: Matrix = None
-    while batch := list(islice(terms, 512 // max(rank, 1) + 1)):
+    while batch := list(islice(terms, 512 // rank + 1)):
         left, right = zip(*batch, strict=True)
         term = backend.outer(np.hstack(left), np.vstack(right))
         psi = term if psi is None else psi + term

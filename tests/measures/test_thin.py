@@ -1,5 +1,7 @@
 """The low-rank route against subtraction-free doubling."""
 
+import pickle
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -53,3 +55,16 @@ def test_what_the_route_cannot_vouch_for_goes_to_doubling(model):
     assert fast.route == "low-rank ADI"
     assert_same(fast, exact)
     assert fast.route == "adda"
+
+
+def test_a_level_survives_pickling():
+    level = lf.stationary(lf.models.on_off(600, 1, 1, 1, 320))
+    assert pickle.loads(pickle.dumps(level)).sf(3.0) == level.sf(3.0)
+
+
+def test_a_large_model_in_heavy_traffic_has_its_mass_at_zero():
+    """The server's unused capacity is the drift. No dense route could step in at this size."""
+    model = lf.models.on_off(1_000_000, 1, 1, 1, 500_010.5)
+    level = lf.stationary(model)
+    assert_allclose(level.cdf(0, per_phase=True) @ model.rates, -10.5, rtol=1e-6)
+    assert_allclose(level.p_empty, level.cdf(0, per_phase=True).sum(), rtol=1e-9)

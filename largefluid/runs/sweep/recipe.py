@@ -14,7 +14,8 @@ from ... import api
 from ..._version import __version__
 from ...errors import InputError, LargeFluidError, ModelNotice, UnstableError
 from ...linalg.backend import InProcess
-from ...measures.queue import Queue, QueueLevel
+from ...measures.queue import Queue
+from ...measures.queue_level import QueueLevel
 from ...model import FluidModel
 from ...solvers.problem import Problem
 from ...solvers.routes import dense_bytes
