@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import largefluid as lf
+from largefluid.files.read import rates_in_order
 from largefluid.linalg.backend import InProcess
 from largefluid.linalg.elimination import stationary_vector
 
@@ -20,6 +21,11 @@ def require(available, what):
     if not available:
         stop = pytest.fail if os.environ.get("LARGEFLUID_REQUIRE_ALL") else pytest.skip
         stop(f"needs {what}")
+
+
+def read_rates(path, variable=None):
+    """The rates and names in a file, without a generator to match them to."""
+    return rates_in_order(path, variable, "rates", None, None)
 
 
 def reference_model(case):

@@ -78,11 +78,6 @@ def read_generator(
     return sp.csr_array(transitions - sp.diags_array(transitions.sum(axis=1))), names
 
 
-def read_rates(path: PathLike, *, variable: str | None = None) -> tuple[Array, Names]:
-    """The checked rates in a file, and any names of their phases. Numbered ones come sorted."""
-    return rates_in_order(path, variable, "rates", None, None)
-
-
 def _is_path(source: Any) -> TypeGuard[PathLike]:
     return isinstance(source, str | os.PathLike)
 

@@ -10,11 +10,12 @@ import zipfile
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from helpers import read_rates
 from scipy.io import savemat
 
 from largefluid.errors import InputError
 from largefluid.files import limits
-from largefluid.files.read import read_generator, read_model, read_rates
+from largefluid.files.read import read_generator, read_model
 
 T = np.array([[-1.5, 1.5, 0], [2, -2.25, 0.25], [3, 0, -3]])
 RATES = np.array([1.5, -2, 0])

@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse as sp
+from helpers import read_rates
 
 from largefluid.errors import InputError, ModelNotice
-from largefluid.files.read import read_generator, read_model, read_rates
+from largefluid.files.read import read_generator, read_model
 from largefluid.files.records import read_records
 from largefluid.files.text import read_text
 
