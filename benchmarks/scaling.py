@@ -25,10 +25,13 @@ def workers(folder, phases=4000):
     def rows():
         with connect(2, None) as client:
             for method in ("adda", "auto"):
-                here, memory, (psi, *_) = in_new_process(prepare_psi, "random", method, phases)
+                here, memory, (psi, *_) = in_new_process(
+                    prepare_psi, "random", method, phases, repeats=2
+                )
                 there, result = timed(lf.solve, model, method=method, client=client)
                 gap = np.abs(np.asarray(result.psi) - psi).sum(axis=1).max()
                 del result
+                there = min(there, timed(lf.solve, model, method=method, client=client)[0])
                 figures = here, there, there / here, memory / (8 * phases**2)
                 yield f"`{method}`", *(f"{x:.2f}" for x in figures), f"{gap:.0e}"
 

@@ -46,7 +46,8 @@ def psi():
             best, _, (exact, _, steps) = found["adda"]
             small, large = sorted(exact.shape)
             saved = 2 * (small**3 + small * large**2 + large**3)  # the last step makes no E or F
-            flops = Machine(1, 0).step(small, large).flops * steps - saved
+            # In process the inverse is a block factorization, which takes half the flops.
+            flops = (Machine(1, 0).step(small, large).flops - small**3) * steps - saved
             shares.append(
                 (workload, steps, f"{flops / best / 1e9:.0f}", f"{flops / best / rate:.0%}")
             )

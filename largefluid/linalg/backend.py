@@ -49,6 +49,9 @@ class Backend(Protocol):
         Rows of a panel beyond the last block are dropped.
         """
 
+    def multiply_add(self, A: Matrix, B: Matrix, C: Matrix) -> Matrix:
+        """AB + C in one pass, for three dense matrices."""
+
     def inverse(self, N: Matrix, slack: Array) -> Matrix:
         """The inverse of the M-matrix with off-diagonal part −N and row sums `slack`.
 
@@ -120,6 +123,8 @@ class InProcess:
                 for row, part in zip(blocks, np.split(panel, edges[1:]), strict=False):
                     row[j][:, start:stop] = part
         return blocks
+
+    multiply_add = staticmethod(dense.multiply_add)
 
     def inverse(self, N: Array | Sparse, slack: Array) -> Array:
         return dense.inverse(self._filled(N), slack)

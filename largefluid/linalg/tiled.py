@@ -7,6 +7,7 @@ with a NumPy vector or thin matrix waits, and brings its small result to the cal
 from __future__ import annotations
 
 import operator
+import threading
 import uuid
 from collections.abc import Callable, Sequence
 from itertools import chain, pairwise
@@ -22,6 +23,8 @@ from . import dense
 from .backend import ColumnSource, spans
 from .tasks import Grid, Tasks
 from .tiling import choose_tiling, pivot_tiles
+
+_THREAD = threading.local()
 
 
 def on_client(client: Client, side: int, tile: int | None) -> OnDask:
@@ -126,7 +129,12 @@ class OnDask:
         return pieces if isinstance(A, Tiled) else [list(map(piece, row)) for row in pieces]
 
     def product(
-        self, A: Any, B: Any, whole_rows: bool = False, whole_columns: bool = False
+        self,
+        A: Any,
+        B: Any,
+        plus: Tiled | None = None,
+        whole_rows: bool = False,
+        whole_columns: bool = False,
     ) -> Tiled:
         """Each tile of AB is a chain of tasks, so that no partial products pile up."""
         (height, inner), width = A.shape, B.shape[1]
@@ -138,11 +146,11 @@ class OnDask:
         def tile(i: int, j: int) -> Any:
             pairs = [(a, row[j]) for a, row in zip(left[i], right, strict=True)]
             pairs = [(a, b) for a, b in pairs if a is not None and b is not None]
-            total = None
+            total = plus and plus.tiles[i][j]
             for group in spans(len(pairs), self.terms):
                 total = self.tasks.call(_products, total, *chain(*pairs[group]))
             shape = rows[i].stop - rows[i].start, columns[j].stop - columns[j].start
-            return total if pairs else self.tasks.call(np.zeros, shape)
+            return total if total is not None else self.tasks.call(np.zeros, shape)
 
         grid = [[tile(i, j) for j in range(len(columns))] for i in range(len(rows))]
         return self._result((height, width), grid)
@@ -157,6 +165,9 @@ class OnDask:
         result = Tiled(self, shape, [[tasks.call(np.matmul, a, b) for b in wide] for a in tall])
         tasks.send()  # the factors are large, and should not pile up here
         return result
+
+    def multiply_add(self, A: Tiled, B: Tiled, C: Tiled) -> Tiled:
+        return self.product(A, B, plus=C)
 
     def matrix(self, A: Sparse | Array | Tiled) -> Tiled:
         return A if isinstance(A, Tiled) else self.map(np.array, A)
@@ -259,9 +270,20 @@ class OnDask:
 
 
 def _products(total: Array | None, *factors: Any) -> Array:
-    for A, B in zip(factors[::2], factors[1::2], strict=True):
-        total = A @ B if total is None else dense.multiply_add(A, B, total)
-    return dense.filled(total)
+    first, *others = zip(factors[::2], factors[1::2], strict=True)
+    total = dense.filled(
+        first[0] @ first[1] if total is None else dense.multiply_add(*first, total)
+    )
+    for A, B in others:
+        total += A @ B if sp.issparse(A) or sp.issparse(B) else np.matmul(A, B, _scratch(total))
+    return total
+
+
+def _scratch(like: Array) -> Array:
+    """This thread's spare tile. The pages of a new one cost a tenth of the product that fills it."""
+    if getattr(_THREAD, "spare", like[:0]).size < like.size:
+        _THREAD.spare = np.empty(like.size)
+    return _THREAD.spare[: like.size].reshape(like.shape)
 
 
 def _entrywise(function: Callable[..., Any], *arguments: Any) -> Any:

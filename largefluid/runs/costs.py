@@ -88,7 +88,7 @@ class Machine:
         products = [(a, a, a)] * 2 + [(a, b, a), (a, b, b), (b, a, a), (b, a, b), (b, b, a)]
         products += [(a, a, b)] * 2 + [(b, b, b)]
         columns = [(a, a)] * 4 + [(a, b)] * 3 + [(b, a), (b, b)] * 2
-        maps = [(a, a), *[(a, b), (b, a), (b, b), (a, 1), (b, 1)] * 2]
+        maps = [(a, a), (a, b), (b, a), (b, b), *[(a, 1), (b, 1)] * 2]
         parts = [self.inverse(a), Work(waits=1), *(self.product(*shape) for shape in products)]
         parts += [Work(tasks=self.product(*shape, 1).tasks) for shape in columns]
         return sum([*parts, *(self.entrywise(*shape) for shape in maps)], Work())

@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 from .._types import Array, Matrix
 from ..linalg.backend import Backend
-from ..linalg.dense import multiply_add
 
 
 class Strip(NamedTuple):
@@ -64,11 +63,11 @@ class Seam:
         del upper
         if not keep:
             del self.lower, self.upper, self.visits
-        G = multiply_add(E, Y, G)
+        G = backend.multiply_add(E, Y, G)
         E = None if returns_only else E @ X
         X = H @ X
-        Y = None if returns_only else multiply_add(H, Y, F)
-        H = multiply_add(falling, X, returning)
+        Y = None if returns_only else backend.multiply_add(H, Y, F)
+        H = backend.multiply_add(falling, X, returning)
         del X, returning
         F = None if returns_only else falling @ Y
         E, G = normalized(E, G, self._through[0], backend)
