@@ -187,13 +187,23 @@ class OnDask:
             [(offset + span.start, offset + span.stop) for span in spans(size, self.tile)]
             for offset, size in zip(offsets, sizes, strict=False)
         ]
-        panels = [[call(_panel, maker, *span) for span in cut] for cut in cuts]
+        # A panel has every row, so it is kept narrow enough to be no larger than a task's inputs.
+        narrow = max(1, 2 * self.terms * self.tile**2 // offsets[-1])
+
+        def panels(start: int, stop: int) -> list[Any]:
+            return [
+                call(_panel, maker, *edge) for edge in pairwise([*range(start, stop, narrow), stop])
+            ]
+
+        def tile(parts: list[Any], span: tuple[int, int]) -> Any:
+            pieces = [call(_rows, part, *span) for part in parts]
+            return call(_joined, *pieces) if len(pieces) > 1 else pieces[0]
+
+        columns = [[panels(*span) for span in cut] for cut in cuts]
         return [
             [
-                Tiled(
-                    self, (height, width), [[call(_rows, p, *span) for p in group] for span in cut]
-                )
-                for group, width in zip(panels, sizes, strict=True)
+                Tiled(self, (height, width), [[tile(p, span) for p in group] for span in cut])
+                for group, width in zip(columns, sizes, strict=True)
             ]
             for cut, height in zip(cuts, sizes, strict=True)
         ]
@@ -299,8 +309,17 @@ def _divide_rows(A: Array, column: Array) -> Array:
 
 
 def _panel(source: ColumnSource, start: int, stop: int) -> Array:
-    edges = [*range(start, stop, dense.PANEL), stop]
-    return np.hstack([source.columns(a, b) for a, b in pairwise(edges)])
+    parts = spans(stop - start, dense.PANEL)
+    for part in parts:
+        columns = source.columns(start + part.start, start + part.stop)
+        if part is parts[0]:
+            panel = np.empty((len(columns), stop - start), order="F")
+        panel[:, part] = columns
+    return panel
+
+
+def _joined(*pieces: Array) -> Array:
+    return np.hstack(pieces)
 
 
 def _rows(panel: Array, start: int, stop: int) -> Array:

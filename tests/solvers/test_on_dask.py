@@ -7,8 +7,10 @@ from numpy.testing import assert_allclose
 
 import largefluid as lf
 from largefluid.linalg import dense
+from largefluid.linalg.backend import InProcess
 from largefluid.linalg.tiled import OnDask
 from largefluid.linalg.tiling import choose_tiling
+from largefluid.solvers.start import bounds, start
 
 
 def test_tiled_operations_match_numpy_on_ragged_tiles(client):
@@ -65,3 +67,10 @@ def test_the_default_tile_leaves_no_sliver_and_fits_in_memory(side, cores, memor
     tile = choose_tiling(side, cores, memory).tile
     assert side % tile == 0 or side % tile > tile / 2
     assert 8 * tile**2 * 50 < memory
+
+
+def test_tiles_are_joined_from_narrow_panels_when_memory_is_short(client):
+    model = lf.models.on_off(170, 1, 1, 1, 100.5)
+    backend, here = OnDask(client, 40, 1), start(model, *bounds(model), InProcess())
+    for tiled, plain in zip(start(model, *bounds(model), backend), here, strict=True):
+        assert_allclose(np.asarray(backend.export(tiled)), plain, rtol=1e-13, atol=1e-140)
