@@ -290,7 +290,7 @@ def _products(total: Array | None, *factors: Any) -> Array:
 
 
 def _scratch(like: Array) -> Array:
-    """This thread's spare tile. The pages of a new one cost a tenth of the product that fills it."""
+    """This thread's spare tile. A new one's pages cost a tenth of the product that fills it."""
     if getattr(_THREAD, "spare", like[:0]).size < like.size:
         _THREAD.spare = np.empty(like.size)
     return _THREAD.spare[: like.size].reshape(like.shape)
