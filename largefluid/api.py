@@ -8,6 +8,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypedDict, Unpack, overload
 
+import numpy as np
+
 from .errors import InputError
 from .linalg.backend import Backend, InProcess
 from .linalg.sparse import LinearSolver, SciPySolver
@@ -38,6 +40,13 @@ class Keywords(TypedDict, total=False):
     petsc_options: Mapping[str, Any] | None
     callback: Callable[[Step], None] | None
     checkpoint: str | os.PathLike[str] | None
+
+
+_KINDS: list[tuple[str, Any, str]] = [
+    ("entrywise", int | np.bool_, "True or False"),
+    ("callback", Callable, "a function of one Step"),
+    ("checkpoint", str | os.PathLike, "a folder's path"),
+]
 
 
 def solve(model: FluidModel, **keywords: Unpack[Keywords]) -> Solution:
@@ -99,6 +108,9 @@ def make_options(side: int, **keywords: Unpack[Keywords]) -> Options:
     if unknown := keywords.keys() - Keywords.__annotations__.keys():
         known = ", ".join(Keywords.__annotations__)
         raise InputError(f"Unknown keyword {min(unknown)!r}. The keywords are: {known}.")
+    for name, kind, what in _KINDS:
+        if (given := keywords.get(name)) is not None and not isinstance(given, kind):
+            raise InputError(f"{name} must be {what}, not {given!r}.")
     method = keywords.get("method", "auto")
     if method not in METHODS:
         raise InputError(f"Unknown method {method!r}. The methods are: {', '.join(METHODS)}.")

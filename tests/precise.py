@@ -6,8 +6,6 @@ It shares no code and no method with the package.
 import mpmath as mp
 import numpy as np
 
-DIGITS = 160
-
 
 def _select(A, rows, columns):
     return mp.matrix([[A[int(i), int(j)] for j in columns] for i in rows])
@@ -16,8 +14,8 @@ def _select(A, rows, columns):
 class Precise:
     """F(x) = P(level ≤ x, phase) solves F'C = FT, so it is a sum of exponentials."""
 
-    def __init__(self, model):
-        mp.mp.dps = DIGITS
+    def __init__(self, model, digits=160):
+        mp.mp.dps = digits
         T = mp.matrix(model.transitions.toarray().tolist())
         for i in range(model.phases):
             T[i, i] = -mp.fsum(T[i, :])

@@ -15,7 +15,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -25,7 +25,7 @@ from ..linalg.backend import Backend
 from ..linalg.dense import EPS
 from ..solvers.problem import Problem
 from .ascent import Ascent
-from .level import Level
+from .level import Level, variance
 from .semigroup import Semigroup, binomial_shift
 from .unlimited import joint
 
@@ -73,7 +73,8 @@ class Profile:
     def at(self, x: Array, rest: Array) -> Pair:
         """The values at distance x from the near wall, and `rest` from the far one."""
         near, far = self._combined(
-            lambda v, t: self.near.flow.apply(v, x, t), lambda v, t: self.far.flow.apply(v, rest, t)
+            partial(_twins, lambda v, t: self.near.flow.apply(v, x, t)),
+            partial(_twins, lambda v, t: self.far.flow.apply(v, rest, t)),
         )
         return near, far * (rest > 0)  # the condition at the far wall, free of rounding
 
@@ -85,23 +86,28 @@ class Profile:
             total = wall.flow.integrals(v, size, order - 1)
             if t:  # by parts: the absorbed probability has the derivative e^(Sx)·exits
                 ramp = wall.flow.integrals(wall.ascent.exits, size, order)[:, 1:]
-                total += t * (np.outer(wall.absorbed, size**powers) - ramp) / powers
+                total += (t * np.outer(wall.absorbed, size**powers) + abs(t) * ramp) / powers
             return order * total
 
-        reflection = binomial_shift(size, order - 1)[:, -1:] * (-1.0) ** (powers[:, None] - 1)
+        def reflected(v: Array, t: float) -> Array:
+            """From powers of the distance to the far wall to those of x, by an alternating sum."""
+            terms = _twins(partial(integrals, self.far), v, t)
+            signs = _MINUS[:, None, None] ** (powers - 1)
+            return (terms * signs) @ binomial_shift(size, order - 1)[:, -1:]
+
         return self._combined(
-            lambda v, t: integrals(self.near, v, t)[:, -1:],
-            lambda v, t: integrals(self.far, v, t) @ reflection,
+            lambda v, t: _twins(partial(integrals, self.near), v, t)[..., -1:],
+            reflected,
             size**order,
         )
 
     def _combined(self, Y: Flow, X: Flow, constant: float = 1.0) -> Pair:
-        """The formula at the top, for any linear image Y and X of the two decaying terms."""
+        """The formula at the top, for any linear image Y and X of the decaying terms and twins."""
         near, far = self.near.ascent, self.far.ascent
-        Ya = _twins(Y, self.a, self.t)
+        Ya = Y(self.a, self.t)
         Xd = np.zeros((2, far.exits.size, Ya.shape[2]))
         if self.d.any():  # else the far wall is out of reach, and its exponential is not needed
-            Xd = _twins(X, self.d, self.t)
+            Xd = X(self.d, self.t)
         t, minus = self.t and self.t * constant, _MINUS[:, None, None]
         return (
             Ya + t * far.escape[:, None] + minus * _times(far.regain, Xd),
@@ -225,3 +231,7 @@ class Finite(Level):
 
     def _moment(self, order: int, per_phase: bool) -> Array:
         return self._tables(*self.above.moment(order))[0, 0]
+
+    def _variance_from_top(self) -> float:
+        first, second = (self._tables(*self.below.moment(k)[::-1])[0].sum() for k in (1, 2))
+        return variance(first, second) or super()._variance_from_top()

@@ -22,6 +22,7 @@ from .._types import Array, Matrix
 from ..errors import AccuracyError
 from ..linalg.backend import row_sums
 from ..model import FluidModel
+from ..solvers.balance import SMALLEST_MARGIN
 from ..solvers.censoring import Censored
 from ..solvers.problem import Problem
 from ..solvers.start import start
@@ -66,6 +67,12 @@ def climb(problem: Problem, model: FluidModel, height: float) -> Iterator[Seam]:
     while True:
         seam = Seam(strip, strip, backend)
         height *= 2
+        # Any real drift carries more than this across a strip, in one direction or the other.
+        if max(map(np.max, seam.across)) < SMALLEST_MARGIN / 2:
+            raise AccuracyError(
+                f"The load is 1 to within rounding, and over a height of {height:.3g} that "
+                "rounding decides where the level goes. Choose lower levels or another load."
+            )
         problem.report(ROUTE, len(problem.history) + 1, math.nan, height, None)
         yield seam
         strip = seam.stacked()

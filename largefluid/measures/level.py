@@ -65,6 +65,13 @@ class Level(ABC):
         """P(level = buffer, phase)."""
         return np.zeros_like(self.phase_probabilities)
 
+    def _variance_from_top(self) -> float:
+        """The variance of a level that keeps far from zero, so that its raw moments cancel."""
+        raise AccuracyError(
+            "The variance is too small beside the mean's square to be told from rounding. "
+            "Read the spread from isf instead."
+        )
+
     def sf(self, x: npt.ArrayLike, *, per_phase: bool = False) -> Any:
         """P(level > x), accurate in relative terms."""
         return self._evaluate(self._tail, x, per_phase, below=1, above=0)
@@ -79,8 +86,8 @@ class Level(ABC):
 
     def moment(self, order: int, *, per_phase: bool = False) -> Any:
         """E[level^order]."""
-        if not isinstance(order, int | np.integer) or order < 0:
-            raise InputError(f"The order of a moment is a whole number from 0 up, not {order!r}.")
+        if not isinstance(order, int | np.integer) or not 0 <= order <= 100:
+            raise InputError(f"A moment's order is a whole number from 0 to 100, not {order!r}.")
         pi = self.phase_probabilities
         values = _checked(self._moment(int(order), per_phase) if order else pi)
         return values if per_phase else float(values.sum())
@@ -91,7 +98,8 @@ class Level(ABC):
 
     def var(self) -> float:
         """The variance of the level."""
-        return max(self.moment(2) - self.mean() ** 2, 0.0)
+        mean = self.mean()
+        return mean and (variance(mean, self.moment(2)) or self._variance_from_top())
 
     def std(self) -> float:
         """The standard deviation of the level."""
@@ -160,6 +168,12 @@ class Level(ABC):
         return first_root(excess, self.mean() / self.sf(0.0), float(np.nextafter(top, 0)), 1e-13)
 
 
+def variance(first: float, second: float) -> float | None:
+    """From two moments, unless more than six digits cancel."""
+    spread = float(second - first**2)
+    return spread if spread > 1e-6 * second else None
+
+
 def first_root(excess: Callable[[float], float], guess: float, top: float, rtol: float) -> float:
     """Where a decreasing function that is positive at 0 crosses zero; ``top`` if it never does.
 
@@ -188,7 +202,7 @@ def numbers(values: Any, what: str) -> Array:
     """A user's number or array as floats, with NaN and non-numbers refused."""
     try:
         array = np.asarray(values, dtype=float)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         array = np.array(math.nan)
     if np.isnan(array).any():
         raise InputError(f"{what} must be a number or an array of numbers, not {values!r}.")
@@ -199,6 +213,6 @@ def _checked(values: Array) -> Array:
     if not np.isfinite(values).all():
         raise AccuracyError(
             "A measure of the level overflowed double precision. "
-            "Choose a larger unit of fluid, or ask for a lower moment."
+            "Choose a unit of fluid in which the level is nearer 1, or ask for a lower moment."
         )
     return np.maximum(values, 0.0)

@@ -12,6 +12,7 @@ import numpy as np
 from .._types import Array
 from ..errors import AccuracyError, InputError, ResourceError
 from ..linalg.threads import computing
+from ..solvers.balance import SMALLEST_MARGIN
 from .level import Level, first_root
 from .queue import Queue
 
@@ -27,6 +28,14 @@ class QueueLevel(Level):
         self._makers = queue.laws(buffer)
         self._law: Level | None = None
         self._ask(lambda law: law._tail(np.zeros(1), False))
+        balance = queue.problem.balance
+        # The loss exceeds the unused service by the drift, so it must stand clear of its rounding.
+        unclear = SMALLEST_MARGIN * balance.flows[0].sum()
+        if buffer and balance.margin < SMALLEST_MARGIN and self.loss_rate < unclear:
+            raise AccuracyError(
+                f"The load is 1 to within rounding, and in a buffer of {buffer:g} that rounding "
+                "decides where the level is. Choose a smaller buffer, or a load further from 1."
+            )
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_law": None}  # sparse factors do not pickle, and are soon remade
@@ -78,6 +87,9 @@ class QueueLevel(Level):
 
     def _full(self) -> Array:
         return self._spread(self._ask(lambda law: law._full()))
+
+    def _variance_from_top(self) -> float:
+        return self._ask(lambda law: law._variance_from_top())
 
     @cached_property
     def decay_rate(self) -> float:

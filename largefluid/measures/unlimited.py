@@ -84,5 +84,8 @@ class Constant(Level):
     def _moment(self, order: int, per_phase: bool) -> Array:
         return self.value**order * self.phase_probabilities
 
+    def _variance_from_top(self) -> float:
+        return 0.0
+
     def _full(self) -> Array:
         return self.phase_probabilities * (self.value > 0)

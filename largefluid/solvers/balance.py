@@ -64,9 +64,9 @@ class Balance:
         if self.recurrence != "positive":
             trouble = "has zero drift" if self.recurrence == "null" else "is unstable"
             raise UnstableError(
-                f"The queue {trouble} (mean drift {self.drift:.6g}, load {self.load:.6g}), so its "
-                "level has no stationary distribution. Lower the load below 1 or give the model "
-                "a finite buffer. The return matrices are still available from solve()."
+                f"The queue {trouble} (mean drift {self.drift:.6g}, load {self.load:.6g}), so "
+                "in an unlimited buffer its level has no stationary distribution. Lower the load "
+                "below 1 or give a finite buffer. solve() still gives the return matrices."
             )
 
 

@@ -100,3 +100,32 @@ def test_targets_that_make_no_sense_are_refused():
 def test_a_buffer_that_never_drains_is_full():
     level = lf.stationary(lf.FluidModel([[-1, 1], [1, -1]], [0, 2], buffer=3))
     assert_allclose([level.p_full, level.loss_rate, level.mean(), level.p_empty], [1, 1, 3, 0])
+
+
+@pytest.mark.parametrize("rates", [[1.5, -1], [1, -1.5], [1 + 1e-6, -1]])
+@pytest.mark.parametrize("size", [1.0, 5.0])
+def test_high_moments_keep_their_digits(rates, size):
+    model = lf.FluidModel([[-1, 1], [1, -1]], rates, size)
+    exact = Precise(model, digits=900)
+    for order in (10, 20, 25, 30, 60):
+        assert_allclose(lf.stationary(model).moment(order), exact.moment(order), rtol=1e-9)
+
+
+@pytest.mark.parametrize("size", [1e3, 1e6, 1e12])
+def test_the_variance_of_a_nearly_full_buffer(size):
+    """The empty space is exponential with mean 3, with probability 5/6."""
+    level = lf.stationary(lf.FluidModel([[-1, 1], [1, -1]], [1.5, -1], size))
+    assert_allclose(level.var(), 8.75, rtol=1e-9)
+    assert lf.stationary(lf.FluidModel([[0]], [1], size)).var() == 0
+
+
+@pytest.mark.parametrize("size", [1e14, 1e18, 1e30, 1e50])
+def test_a_buffer_so_large_that_rounding_is_its_drift_is_refused(size):
+    T, rates = [[-1, 1], [1, -1]], [1, -1]
+    for question in (
+        lambda: lf.stationary(lf.FluidModel(T, rates, size)),
+        lambda: lf.stationary(lf.RegimeModel([T], [rates], buffer=size)),
+        lambda: lf.reach_probability(lf.FluidModel(T, rates), size, per_phase=True),
+    ):
+        with pytest.raises(lf.AccuracyError, match="within rounding"):
+            question()

@@ -48,7 +48,16 @@ def test_the_methods_behave_as_in_scipy_stats():
 
 
 @pytest.mark.parametrize(
-    "call", [("sf", np.nan), ("sf", "x"), ("isf", 2), ("moment", 1.5), ("moment", -1)]
+    "call",
+    [
+        ("sf", np.nan),
+        ("sf", "x"),
+        ("isf", 2),
+        ("moment", 1.5),
+        ("moment", -1),
+        ("moment", 10**7),
+        ("sf", 10**400),
+    ],
 )
 def test_bad_arguments_are_refused(call):
     with pytest.raises(lf.InputError):

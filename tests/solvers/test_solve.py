@@ -64,7 +64,17 @@ def test_own_parameters_give_the_same_psi_in_more_steps():
 
 
 @pytest.mark.parametrize(
-    "wrong", [{"method": "newton"}, {"tile": 0}, {"linear_solver": "x"}, {"tol": 1}, {"client": 1}]
+    "wrong",
+    [
+        {"method": "newton"},
+        {"tile": 0},
+        {"linear_solver": "x"},
+        {"tol": 1},
+        {"client": 1},
+        {"callback": 3},
+        {"checkpoint": 3},
+        {"entrywise": "no"},
+    ],
 )
 def test_bad_options_are_refused(wrong):
     with pytest.raises(lf.InputError):
