@@ -16,7 +16,7 @@ from measuring import table
 from largefluid.linalg import dense, tiled
 from largefluid.linalg.tiling import choose_tiling
 from largefluid.runs import costs
-from largefluid.solvers.strip import Strip, doubled
+from largefluid.solvers.strip import Seam, Strip
 
 SIDE, MEMORY = 50_000, 4e9
 RATE = costs.core_flop_rate()
@@ -85,7 +85,7 @@ def row(cores):
     strip = Strip(*(backend.matrix(np.full((2 * count,) * 2, 0.25 / count)) for _ in range(4)))
     backend.tasks.send()
     recorder.log.clear()
-    strip = doubled(strip, backend)
+    strip = Seam(strip, strip, backend).stacked()
     backend.tasks.send()
     _, _, flops, sizes = zip(*(entry for entry in recorder.log if entry[0]), strict=True)
     seconds = replay(recorder.log, cores, costs.TASK_SECONDS)

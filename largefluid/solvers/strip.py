@@ -52,24 +52,26 @@ class Seam:
         return self.backend.vectors(*self._eventually(*self._through))
 
     def stacked(self, returns_only: bool = False, keep: bool = True) -> Strip:
-        """The two strips as one. With `returns_only`, E and F are left out.
+        """The two strips as one. With X = (I − GH)⁻¹E and Y = (I − GH)⁻¹GF, the step is
 
-        Unless it is to `keep` them, the seam lets go of each old block after its last use.
+            E′ = EX        G′ = G + EY        H′ = H + FHX        F′ = F(F + HY)
+
+        With `returns_only`, E′ and F′ are left out. Unless it is to `keep` the old blocks, the seam
+        lets go of each after its last use, which is why names are reused below.
         """
-        (E, G, H, F), upper, backend = self.lower, self.upper, self.backend
-        Y = self.visits @ (upper.G @ F)
-        X = self.visits @ upper.E
-        returning, falling = upper.H, upper.F
-        del upper
+        (E, G, H, F), backend = self.lower, self.backend
+        Y = self.visits @ (self.upper.G @ F)
+        X = self.visits @ self.upper.E
+        H_upper, F_upper = self.upper.H, self.upper.F
         if not keep:
             del self.lower, self.upper, self.visits
         G = backend.multiply_add(E, Y, G)
         E = None if returns_only else E @ X
         X = H @ X
         Y = None if returns_only else backend.multiply_add(H, Y, F)
-        H = backend.multiply_add(falling, X, returning)
-        del X, returning
-        F = None if returns_only else falling @ Y
+        H = backend.multiply_add(F_upper, X, H_upper)
+        del X, H_upper
+        F = None if returns_only else F_upper @ Y
         E, G = normalized(E, G, self._through[0], backend)
         F, H = normalized(F, H, self._through[1], backend)
         return Strip(E, G, H, F)
@@ -83,16 +85,3 @@ def normalized(
     if through is not None:
         through = backend.divide_rows(through, total)
     return through, backend.divide_rows(back, total)
-
-
-def stack(lower: Strip, upper: Strip, backend: Backend) -> Strip:
-    """One strip on top of another, with the one inverse taken on the smaller side."""
-    rising, falling = lower.G.shape
-    if rising > falling:
-        return Seam(upper.mirrored(), lower.mirrored(), backend).stacked().mirrored()
-    return Seam(lower, upper, backend).stacked()
-
-
-def doubled(strip: Strip, backend: Backend) -> Strip:
-    """One doubling step."""
-    return stack(strip, strip, backend)

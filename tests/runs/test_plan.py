@@ -9,7 +9,7 @@ from largefluid.linalg.tiled import OnDask
 from largefluid.linalg.tiling import Tiling
 from largefluid.runs.costs import Machine
 from largefluid.solvers.start import bounds, start
-from largefluid.solvers.strip import doubled
+from largefluid.solvers.strip import Seam
 
 LARGE = ROOT / "configs" / "large.toml"
 
@@ -40,7 +40,7 @@ def test_the_tasks_counted_are_the_tasks_submitted(client, monkeypatch):
     backend.tasks.send()
     get = client.get
     monkeypatch.setattr(client, "get", lambda g, *a, **k: counts.append(len(g)) or get(g, *a, **k))
-    result = doubled(strip, backend)
+    result = Seam(strip, strip, backend).stacked()
     backend.tasks.send()
     predicted = Machine(2, 1e9, tiling).step(*sorted(result.G.shape)).tasks
     assert predicted == pytest.approx(sum(counts), rel=0.05)

@@ -17,7 +17,7 @@ from largefluid import theory
 from largefluid.errors import InputError
 from largefluid.linalg.backend import InProcess
 from largefluid.solvers.start import bounds, start
-from largefluid.solvers.strip import doubled
+from largefluid.solvers.strip import Seam
 
 LOADS = {"positive": 0.6, "null": 1.0, "transient": 1.6}
 SHAPES = [(5, 0), (12, 3)]  # phases, and how many of them rest
@@ -235,13 +235,13 @@ def test_cyclic_reduction_on_the_mid_level_qbd_is_doubling(case):
             case.blocks(0, strip.G, strip.H, 0),
             case.blocks(strip.E, 0, 0, 0),
         )
-        qbd, strip = qbd.even_levels(), doubled(strip, InProcess())
+        qbd, strip = qbd.even_levels(), Seam(strip, strip, InProcess()).stacked()
 
 
 def test_the_iterates_rise_to_the_return_matrices(case):
     strips = [start(case.model, *bounds(case.model), InProcess())]
     for _ in range(60):
-        strips.append(doubled(strips[-1], InProcess()))
+        strips.append(Seam(strips[-1], strips[-1], InProcess()).stacked())
     for name, limit in [("G", case.psi), ("H", np.asarray(case.solution.psi_hat))]:
         iterates = np.array([getattr(strip, name) for strip in strips])
         assert iterates.min() >= 0
