@@ -138,7 +138,7 @@ class QueueLevel(Level):
         if len(given) != 1 or not 0 < given[0] < math.inf:
             raise InputError("Give either loss_rate or loss_ratio, as a positive number.")
         target = given[0] * (1.0 if loss_ratio is None else self._mean_input())
-        model, balance = self._queue.problem.model, self._queue.problem.balance
+        balance = self._queue.problem.balance
         unbuffered = balance.flows[0].sum()
         if unbuffered <= target:
             return 0.0
@@ -152,5 +152,11 @@ class QueueLevel(Level):
             loss = self.with_buffer(size).loss_rate if size else unbuffered
             return math.log(max(loss, 1e-320)) - math.log(target)
 
-        between_jumps = unbuffered / (balance.pi @ model.outflow)
-        return first_root(excess, self.buffer or between_jumps, math.inf, 1e-10) * (1 + 2e-10)
+        return first_root(excess, self.buffer or balance.typical_rise, math.inf, 1e-10) * (
+            1 + 2e-10
+        )
+
+
+def with_any_buffer(queue: Queue) -> QueueLevel:
+    """A law from which to ask about buffer sizes, for a queue that has none without a buffer."""
+    return QueueLevel(queue, queue.problem.balance.typical_rise)

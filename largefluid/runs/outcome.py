@@ -15,7 +15,7 @@ from ..errors import NoStationaryLawError, UnstableError
 from ..files.store import Variable
 from ..measures.level import Level
 from ..measures.queue import Queue
-from ..measures.queue_level import QueueLevel
+from ..measures.queue_level import QueueLevel, with_any_buffer
 from ..measures.regimes import regime_level
 from ..model import FluidModel
 from ..regimes import RegimeModel
@@ -105,7 +105,7 @@ def solve_model(
         measures = measure(model, level, job.report.with_usual_levels(level), others)
         summary["law_route"] = level.route
     elif isinstance(model, FluidModel):
-        measures = measure_unstable(model, lambda: _any_buffer(queue), job.report, others)
+        measures = measure_unstable(model, lambda: with_any_buffer(queue), job.report, others)
     else:
         limited = model.with_buffer(2 * model.edges[-2] or 1.0)
         options = make_options(model.phases, **others)
@@ -135,13 +135,6 @@ def why_no_psi(job: Job, queue: Queue, has_law: bool) -> str | None:
     return None
 
 
-def _any_buffer(queue: Queue) -> QueueLevel:
-    """The law for a buffer of the model's own scale: the level's rise between two jumps."""
-    balance = queue.problem.balance
-    jumps = balance.pi @ queue.problem.model.outflow
-    return QueueLevel(queue, float(balance.flows[0].sum() / jumps) if jumps else 1.0)
-
-
 def _sizes(model: Model) -> Summary:
     sizes = {"phases": model.phases, "buffer": model.buffer, "fingerprint": model.fingerprint}
     if isinstance(model, RegimeModel):
@@ -169,12 +162,8 @@ def _stability(model: Model, balance: Balance | None) -> Summary:
         "load": float(balance.load),
         "transient_phases": model.phases - balance.closed.size,
     }
-    if model.buffer is None and balance.recurrence != "positive":
-        trouble = "has zero drift" if balance.recurrence == "null" else "is unstable"
-        found["no_law"] = (
-            f"The queue {trouble} (mean drift {balance.drift:.6g}, load {balance.load:.6g}), so "
-            "its level has no stationary distribution. Lower the load below 1, or give a buffer."
-        )
+    if model.buffer is None and balance.instability:
+        found["no_law"] = balance.instability
     return found
 
 

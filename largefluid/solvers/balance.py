@@ -59,15 +59,28 @@ class Balance:
             return "null"
         return "positive" if self.drift < 0 else "transient"
 
+    @property
+    def typical_rise(self) -> float:
+        """The level gained between two jumps of the phase, on average: the model's own scale."""
+        jumps = self.pi @ self.model.outflow
+        return float(self.flows[0].sum() / jumps) if jumps else 1.0
+
+    @property
+    def instability(self) -> str | None:
+        """Why an unlimited buffer has no stationary level, or None if it has one."""
+        if self.recurrence == "positive":
+            return None
+        trouble = "has zero drift" if self.recurrence == "null" else "is unstable"
+        return (
+            f"The queue {trouble} (mean drift {self.drift:.6g}, load {self.load:.6g}), so in an "
+            "unlimited buffer its level has no stationary distribution. Lower the load below 1, "
+            "or give a buffer."
+        )
+
     def require_stable(self) -> None:
         """Raise unless an unlimited buffer has a stationary level."""
-        if self.recurrence != "positive":
-            trouble = "has zero drift" if self.recurrence == "null" else "is unstable"
-            raise UnstableError(
-                f"The queue {trouble} (mean drift {self.drift:.6g}, load {self.load:.6g}), so "
-                "in an unlimited buffer its level has no stationary distribution. Lower the load "
-                "below 1 or give a finite buffer. solve() still gives the return matrices."
-            )
+        if self.instability:
+            raise UnstableError(f"{self.instability} solve() still gives the return matrices.")
 
 
 def find_balance(model: FluidModel, backend: Backend) -> Balance:

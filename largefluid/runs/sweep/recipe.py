@@ -15,7 +15,7 @@ from ..._version import __version__
 from ...errors import InputError, LargeFluidError, ModelNotice, UnstableError
 from ...linalg.backend import InProcess
 from ...measures.queue import Queue
-from ...measures.queue_level import QueueLevel
+from ...measures.queue_level import QueueLevel, with_any_buffer
 from ...model import FluidModel
 from ...solvers.problem import Problem
 from ...solvers.routes import dense_bytes
@@ -212,7 +212,7 @@ class Recipe:
                 raise _TooLarge
         queue, load = Queue(problem), {"load": problem.balance.load}
         if model.buffer is None and problem.balance.recurrence != "positive":
-            found = measure_unstable(model, lambda: QueueLevel(queue, 1.0), report, keywords)
+            found = measure_unstable(model, lambda: with_any_buffer(queue), report, keywords)
             return "unstable", f"The mean drift is {problem.balance.drift:.6g}.", found | load
         return "ok", "", measure(model, QueueLevel(queue, model.buffer), report, keywords) | load
 
