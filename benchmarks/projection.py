@@ -13,9 +13,9 @@ import numpy as np
 from dask.task_spec import TaskRef
 from measuring import table
 
+from largefluid.jobs import costs
 from largefluid.linalg import dense, tiled
 from largefluid.linalg.tiling import choose_tiling
-from largefluid.runs import costs
 from largefluid.solvers.strip import Seam, Strip
 
 SIDE, MEMORY = 50_000, 4e9

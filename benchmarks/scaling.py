@@ -14,7 +14,7 @@ from speed import prepare_psi
 
 import largefluid as lf
 from largefluid.api import make_problem
-from largefluid.runs.cluster import connect
+from largefluid.batch.cluster import connect
 from largefluid.solvers.routes import find_returns
 
 

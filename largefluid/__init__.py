@@ -18,10 +18,10 @@ from .measures.level import Level
 from .model import FluidModel
 from .questions import busy_period, delay, reach_probability, return_transform
 from .regimes import RegimeModel
-from .runs.sweep import sweep
 from .simulation import simulate
 from .solvers.problem import Step
 from .solvers.solution import Solution
+from .sweeps import sweep
 
 __all__ = [
     "AccuracyError",

@@ -158,6 +158,6 @@ def load_model(path: str | os.PathLike[str], rates: Any = None, **keywords: Any)
 
     The keywords are `capacity`, `buffer` and the others that docs/files.md lists.
     """
-    from .runs.job import load_job
+    from .jobs.job import load_job
 
     return load_job(path, rates, **keywords).build()

@@ -23,9 +23,9 @@ def check(
 ) -> None:
     """Read a model without solving it, and print its sizes, load, drift and problems."""
     from ..files.store import strict
-    from ..runs.job import load_job
-    from ..runs.outcome import overview
-    from ..runs.sweep import first_model
+    from ..jobs.evaluation import overview
+    from ..jobs.job import load_job
+    from ..sweeps import first_model
 
     with warnings.catch_warnings(record=True) as caught, redirect_stdout(sys.stderr):
         job = load_job(

@@ -30,10 +30,10 @@ def plan(
     as_json: options.Json = False,
 ) -> None:
     """Predict the memory, flops, traffic, tile size and time of a solve, without running it."""
-    from ..runs import plan as planning
-    from ..runs.job import load_job
-    from ..runs.site import process_memory, seconds
-    from ..runs.sweep import first_model
+    from ..jobs import plan as planning
+    from ..jobs.cluster_table import process_memory, seconds
+    from ..jobs.job import load_job
+    from ..sweeps import first_model
 
     job = load_job(path, rates, buffer=buffer, capacity=capacity)
     job = job.with_options(method=method, tile=tile)

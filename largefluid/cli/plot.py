@@ -29,8 +29,8 @@ def plot(
     ] = False,
 ) -> None:
     """Draw the tail or the convergence of a solve, or a measure across a sweep."""
-    from ..runs.sweep.journal import Journal
-    from ..runs.sweep.output import figure
+    from ..sweeps.journal import Journal
+    from ..sweeps.output import figure
 
     folder = folder.expanduser().resolve()
     out = out or Path(f"{folder.name}.png")

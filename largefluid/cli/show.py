@@ -18,41 +18,38 @@ def show(
     as_json: options.Json = False,
 ) -> None:
     """Tell how a run stands, and print its results if it is done."""
+    from ..batch.status import run_state
     from ..files.folder import RunFolder
     from ..files.store import is_finished, load_result
-    from ..runs.standing import how_it_stands
-    from ..runs.sweep import describe
+    from ..sweeps import describe
 
     folder = RunFolder(out)
-    standing, sweep = how_it_stands(folder), describe(folder.out)
+    state, sweep = run_state(folder), describe(folder.out)
     summary = load_result(folder.out).summary if is_finished(folder.out) else None
-    if standing is None:
+    if state is None:
         if summary is None and sweep is None:
             raise InputError(f"{out} is not the --out folder of a solve or a sweep.")
-        standing = {"state": "done"}
-    elif standing["state"] == "done" and summary is None and sweep is None:
-        standing = {"state": "failed", "why": "The run ended, but its result has been removed."}
+        state = {"state": "done"}
+    elif state["state"] == "done" and summary is None and sweep is None:
+        state = {"state": "failed", "why": "The run ended, but its result has been removed."}
     if as_json:
-        print(json.dumps(standing | ({"sweep": sweep} if sweep else {}) | (summary or {})))
+        print(json.dumps(state | ({"sweep": sweep} if sweep else {}) | (summary or {})))
         return
-    print(f"{out}: {_sentence(standing)}")
-    for more in filter(None, (standing.get("batch"), sweep)):
+    print(f"{out}: {_sentence(state)}")
+    for more in filter(None, (state.get("batch"), sweep)):
         print(more)
     if summary:
-        print("" if standing["state"] == "done" else "\nThe result of an earlier run:\n")
+        print("" if state["state"] == "done" else "\nThe result of an earlier run:\n")
         print_summary(summary, as_json=False)
 
 
-def _sentence(standing: dict[str, Any]) -> str:
-    match standing["state"]:
+def _sentence(state: dict[str, Any]) -> str:
+    match state["state"]:
         case "running":
-            age = duration(time.time() - standing["started"])
-            return (
-                f"running for {age} (process {standing['pid']} on {standing['host']}): "
-                f"{standing['note']}"
-            )
+            age = duration(time.time() - state["started"])
+            return f"running for {age} (process {state['pid']} on {state['host']}): {state['note']}"
         case "failed":
-            return f"failed: {standing['why']}"
+            return f"failed: {state['why']}"
         case "killed":
-            return f"killed. The same command resumes. Last progress: {standing['note']}"
-    return str(standing["state"])
+            return f"killed. The same command resumes. Last progress: {state['note']}"
+    return str(state["state"])

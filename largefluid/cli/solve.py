@@ -46,9 +46,9 @@ def solve(
     batch: options.Batch = False,
 ) -> None:
     """Compute the return matrices and the distribution of the level."""
-    from ..runs.cluster import connect
-    from ..runs.job import load_job
-    from ..runs.run import Run
+    from ..batch.cluster import connect
+    from ..jobs.job import load_job
+    from ..jobs.run import Run
 
     job = load_job(
         path,

@@ -14,7 +14,7 @@ from ..errors import InputError
 from .options import JobFile, Overwrite
 
 if TYPE_CHECKING:
-    from ..runs.job import Job
+    from ..jobs.job import Job
 
 
 def submit(
@@ -29,8 +29,8 @@ def submit(
     overwrite: Overwrite = False,
 ) -> None:
     """Send a solve or a sweep to the batch scheduler of the job's [cluster] table."""
-    from ..runs import submit as batch
-    from ..runs.job import load_job
+    from ..batch import submit as batch
+    from ..jobs.job import load_job
 
     job = load_job(job_file)
     planned, scripts = batch.prepare(job, out, overwrite)
@@ -55,9 +55,9 @@ def submit(
 def _check(job: Job, out: Path, overwrite: bool) -> None:
     """Refuse now what the driver would refuse after its wait in the queue."""
     from ..files.destination import Destination
-    from ..runs.plan import refuse_if_too_large
-    from ..runs.run import finished_summary
-    from ..runs.sweep.recipe import Recipe
+    from ..jobs.plan import refuse_if_too_large
+    from ..jobs.run import finished_summary
+    from ..sweeps.recipe import Recipe
 
     if job.sweep is None:
         model = job.build()

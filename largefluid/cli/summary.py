@@ -62,6 +62,7 @@ def print_summary(summary: Summary, as_json: bool) -> None:
 
 def _sections(summary: Summary) -> Iterator[tuple[str, list[tuple[str, str]]]]:
     yield "Model", list(_model(summary))
+    yield "First phases", [(name, _number(c)) for name, c in summary.get("first_phases", ())]
     if "iterations" in summary:
         yield "Solution", list(_solution(summary))
     if "no_law" in summary:

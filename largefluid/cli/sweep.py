@@ -24,11 +24,11 @@ def sweep(
     batch: options.Batch = False,
 ) -> None:
     """Solve every point of a job's [sweep] table. The same command again does what is missing."""
-    from ..runs.cluster import connect
-    from ..runs.job import load_job
-    from ..runs.sweep import output
-    from ..runs.sweep.recipe import Recipe
-    from ..runs.sweep.run import run
+    from ..batch.cluster import connect
+    from ..jobs.job import load_job
+    from ..sweeps import output
+    from ..sweeps.recipe import Recipe
+    from ..sweeps.run import run
 
     job = load_job(job_file).with_options(method=method, linear_solver=linear_solver)
     recipe, grid = Recipe.of_job(job)

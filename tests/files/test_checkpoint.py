@@ -10,8 +10,8 @@ from helpers import random_model
 from numpy.testing import assert_allclose
 
 import largefluid as lf
+from largefluid.batch.cluster import connect
 from largefluid.files import checkpoint
-from largefluid.runs.cluster import connect
 
 MODEL = random_model(3, phases=12, load=0.6)
 FORMAT_1 = Path(__file__).parent / "checkpoint-format-1"

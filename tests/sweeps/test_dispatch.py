@@ -12,7 +12,7 @@ from helpers import random_model
 from numpy.testing import assert_allclose
 
 import largefluid as lf
-from largefluid.runs.cluster import connect
+from largefluid.batch.cluster import connect
 
 
 @pytest.fixture(scope="module")

@@ -12,9 +12,9 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
+from ..jobs.cluster_table import ClusterTable, seconds
 from .cluster import DASK_SETTINGS, LOOPBACK_HTTP, WORKER_ENVIRONMENT
 from .schedulers import SCHEDULERS, Request
-from .site import ClusterTable, seconds
 from .submission import Submission
 
 _CLEANUP_MEMORY, _CLEANUP_SECONDS = 100 * 2**20, 120

@@ -15,8 +15,8 @@ from distributed import Client
 from distributed.utils import get_ip_interface
 
 from ..errors import ResourceError
+from ..jobs.cluster_table import ClusterTable
 from .schedulers import ENDED, SCHEDULERS
-from .site import ClusterTable
 from .submission import Submission, last_lines
 
 _REPLACEMENTS = 3  # for each worker job asked for

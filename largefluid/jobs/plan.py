@@ -21,8 +21,8 @@ from ..solvers.forecast import expected_steps, rough_decay_rate
 from ..solvers.problem import Problem
 from ..solvers.start import dense_is_faster, parameters
 from .costs import Machine, Work
+from .evaluation import Model, why_no_psi
 from .job import Job
-from .outcome import Model, why_no_psi
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -7,13 +7,14 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any
 
-from ...errors import InputError, StoreError
-from ...files.folder import RunFolder
-from ...files.text import PathLike
+from ..errors import InputError, StoreError
+from ..files.folder import RunFolder
+from ..files.text import PathLike
 from .grid import Grid, Point
 from .journal import Journal
 from .output import FIGURE, TABLE, write_table
-from .recipe import Recipe, Row
+from .recipe import Recipe
+from .row import Row
 
 
 @contextmanager

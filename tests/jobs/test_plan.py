@@ -5,9 +5,9 @@ from helpers import ROOT, random_model
 
 import largefluid as lf
 from largefluid.cli import main
+from largefluid.jobs.costs import Machine
 from largefluid.linalg.tiled import OnDask
 from largefluid.linalg.tiling import Tiling
-from largefluid.runs.costs import Machine
 from largefluid.solvers.start import bounds, start
 from largefluid.solvers.strip import Seam
 

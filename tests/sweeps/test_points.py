@@ -15,9 +15,9 @@ from numpy.testing import assert_allclose
 
 import largefluid as lf
 from largefluid.cli import main
-from largefluid.runs.job import load_job
-from largefluid.runs.sweep import describe, first_model
-from largefluid.runs.sweep_table import SweepTable
+from largefluid.jobs.job import load_job
+from largefluid.jobs.sweep_table import SweepTable
+from largefluid.sweeps import describe, first_model
 
 
 def source(capacity, peak=2.0):

@@ -20,8 +20,8 @@ from ..errors import StoreError
 from ..files.destination import Destination
 from ..files.store import is_finished, load_result, strict, write_store
 from ..solvers.problem import Step
+from .evaluation import Model, Summary, solve_model
 from .job import Job
-from .outcome import Model, Summary, solve_model
 from .plan import refuse_if_too_large
 from .report import queues
 

@@ -13,7 +13,7 @@ from .submission import Submission
 from .submit import batch_state
 
 
-def how_it_stands(folder: RunFolder) -> dict[str, Any] | None:
+def run_state(folder: RunFolder) -> dict[str, Any] | None:
     """The "state" (queued, running, failed, killed or done) and its details. None if never run."""
     status, submission = folder.status(), Submission.latest(folder.out)
     batch = {"batch": batch_state(folder)} if submission else {}

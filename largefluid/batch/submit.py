@@ -13,10 +13,10 @@ from filelock import FileLock
 
 from ..errors import InputError, ResourceError, StoreError
 from ..files.folder import RunFolder
-from .job import Job
+from ..jobs.cluster_table import ClusterTable
+from ..jobs.job import Job
 from .schedulers import ENDED, SCHEDULERS, State
 from .scripts import Scripts
-from .site import ClusterTable
 from .submission import Record, Submission, digests, last_lines
 
 _LONGEST_PAUSE = 30.0  # seconds between questions to the scheduler, which others share

@@ -13,9 +13,9 @@ import psutil
 import pytest
 from distributed import LocalCluster, Security
 
+from largefluid.batch import cluster
+from largefluid.batch.cluster import connect
 from largefluid.errors import InputError, ResourceError
-from largefluid.runs import cluster
-from largefluid.runs.cluster import connect
 
 
 def eventually(condition):
@@ -76,7 +76,7 @@ def test_embedded_worker_is_private_restarts_and_leaves_nothing(tmp_path, monkey
 
 def test_embedded_workers_die_with_a_killed_driver(tmp_path):
     code = (
-        "import os; from largefluid.runs.cluster import connect\n"
+        "import os; from largefluid.batch.cluster import connect\n"
         "with connect(1, None) as client:\n"
         "    print(client.submit(os.getpid).result(), flush=True); os.kill(os.getpid(), 9)"
     )

@@ -16,10 +16,11 @@ from distributed import Client, Event, Future, KilledWorker, as_completed, get_w
 from distributed.system import MEMORY_LIMIT
 from threadpoolctl import threadpool_limits
 
-from ...errors import LargeFluidError, ResourceError
+from ..errors import LargeFluidError, ResourceError
 from .grid import Point
 from .identity import pack, unpack
-from .recipe import Recipe, Row
+from .recipe import Recipe
+from .row import Row, solved
 
 Batch = list[tuple[str, Point]]
 Finished = list[tuple[str, Row]]
@@ -171,7 +172,7 @@ class Dispatch:
         return outcome
 
     def _solve_tiled(self, key: str, built: Row) -> tuple[str, Row]:
-        row = self.recipe.solved(built.unsolved, client=self.client)
+        row = solved(self.recipe.job, built.unsolved, client=self.client)
         if self.client.status != "running":  # no fault of the point's
             raise ResourceError(_LOST)
         row.reason = f"Too large for one worker, so it ran in tiles. {row.reason}".strip()

@@ -21,7 +21,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from ...errors import InputError
+from ..errors import InputError
 
 _LIBRARIES = tuple(
     os.path.join(folder, "")
@@ -29,7 +29,7 @@ _LIBRARIES = tuple(
         sysconfig.get_path("stdlib"),
         *site.getsitepackages(),
         site.getusersitepackages(),
-        str(Path(__file__).parents[2]),
+        str(Path(__file__).parents[1]),
     )
 )
 _CACHED = type(functools.cache(abs))

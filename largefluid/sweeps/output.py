@@ -7,9 +7,9 @@ import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ... import plot
-from ...errors import InputError
-from ..tables import nearest
+from .. import plot
+from ..errors import InputError
+from ..jobs.tables import nearest
 from .journal import Journal
 
 if TYPE_CHECKING:

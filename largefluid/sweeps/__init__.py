@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from distributed import Client
     from pandas import DataFrame
 
-    from ..job import Job
+    from ..jobs.job import Job
 
 
 def sweep(

@@ -9,13 +9,13 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ...errors import StoreError
-from ...files.folder import RunFolder, require_format
+from ..errors import StoreError
+from ..files.folder import RunFolder, require_format
 from .grid import Point
 from .inputs import file_digest
 
 if TYPE_CHECKING:
-    from .recipe import Row
+    from .row import Row
 
 FORMAT = 1
 

@@ -5,7 +5,7 @@ import pytest
 from helpers import ROOT
 
 import largefluid as lf
-from largefluid.runs.job import load_job
+from largefluid.jobs.job import load_job
 
 ON_OFF = (ROOT / "configs" / "small.toml").read_text()
 INLINE = "[model]\ngenerator = [[-2, 2], [1, -1]]\nrates = [1, -1]\n"

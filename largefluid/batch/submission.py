@@ -11,7 +11,7 @@ from typing import Any
 
 from ..errors import InputError, StoreError
 from ..files.folder import RunFolder, require_format
-from .site import ClusterTable
+from ..jobs.cluster_table import ClusterTable
 
 FORMAT = 1
 

@@ -15,14 +15,14 @@ import zarr
 from helpers import ROOT, require
 
 import largefluid as lf
+from largefluid.batch.cluster import connect
+from largefluid.batch.submission import Record, Submission, digests
+from largefluid.batch.submit import batch_state, prepare, submit
 from largefluid.cli import main
 from largefluid.errors import InputError, StoreError
 from largefluid.files.folder import RunFolder
-from largefluid.runs.cluster import connect
-from largefluid.runs.job import load_job
-from largefluid.runs.site import ClusterTable
-from largefluid.runs.submission import Record, Submission, digests
-from largefluid.runs.submit import batch_state, prepare, submit
+from largefluid.jobs.cluster_table import ClusterTable
+from largefluid.jobs.job import load_job
 
 AWKWARD = "a b'c\"d $(touch ran) `touch ran` $HOME %j \\ é\n#$ -q other"
 GENERATOR, RATES = [[-3, 2, 1], [1, -2, 1], [1, 3, -4]], [1, -2, 0.5]

@@ -16,7 +16,7 @@ from ..errors import InputError, ResourceError
 if TYPE_CHECKING:
     from distributed import Client
 
-    from .site import ClusterTable
+    from ..jobs.cluster_table import ClusterTable
 
 # Dask's configuration for every cluster that largefluid starts, embedded or batch.
 DASK_SETTINGS: dict[str, Any] = {
@@ -80,7 +80,7 @@ def connect(
 def _embedded(workers: int, memory: str | None) -> Iterator[Client]:
     from distributed.system import MEMORY_LIMIT
 
-    from .site import process_memory
+    from ..jobs.cluster_table import process_memory
 
     if workers < 1:
         raise InputError(f"The number of workers must be at least 1, not {workers}.")

@@ -1,4 +1,4 @@
-"""How one point of a sweep becomes a model, and the model a row."""
+"""How one point of a sweep becomes a model."""
 
 from __future__ import annotations
 
@@ -6,42 +6,26 @@ import math
 import os
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from ... import api
-from ..._version import __version__
-from ...errors import InputError, LargeFluidError, ModelNotice, UnstableError
-from ...linalg.backend import InProcess
-from ...measures.queue import Queue
-from ...measures.queue_level import QueueLevel, with_any_buffer
-from ...model import FluidModel
-from ...solvers.problem import Problem
-from ...solvers.routes import dense_bytes
-from ..builder import Builder
-from ..job import Job, SolverTable
-from ..model_table import ModelTable
-from ..report import Measures, Report, flatten, measure, measure_unstable
-from ..tables import validated
+from .. import api
+from .._version import __version__
+from ..errors import InputError, ModelNotice
+from ..jobs.builder import Builder
+from ..jobs.job import Job
+from ..jobs.model_table import ModelTable
+from ..jobs.report import Report
+from ..jobs.solver_table import SolverTable
+from ..jobs.tables import validated
 from .grid import Grid, Point
 from .identity import Identity
-from .inputs import Digests, file_digest, watching
+from .inputs import file_digest, watching
+from .row import Row, failure, solved
 
 _COLUMNS = ("status", "mean", "reason")
 _LABEL = "label"
-
-
-@dataclass
-class Row:
-    """A point's outcome, and the files behind it: those that it names, and any others."""
-
-    status: str
-    reason: str = ""
-    measures: dict[str, float] = field(default_factory=dict)
-    own_inputs: Digests = field(default_factory=dict)
-    shared_inputs: Digests = field(default_factory=dict)
-    unsolved: Any = None  # a model that was too large for the worker that built it
 
 
 @dataclass(frozen=True)
@@ -53,20 +37,6 @@ class _Loaded(Builder):
     @property
     def function(self) -> Callable[..., Any]:
         return self.loaded
-
-
-class _TooLarge(Exception):
-    """Not a LargeFluidError, which a route would take for a reason to try another."""
-
-
-@dataclass
-class _Bounded(InProcess):
-    room: float
-
-    def require(self, size: float, what: str) -> None:
-        if size > self.room:
-            raise _TooLarge
-        super().require(size, what)
 
 
 class Recipe:
@@ -169,9 +139,9 @@ class Recipe:
                 with watching(named | self._mentioned) as read:
                     model = self.build(point)
             except Exception as error:
-                row = _failure(error)
+                row = failure(error)
             else:
-                row = self.solved(model, room)
+                row = solved(self.job, model, room)
         for path, digest in read.items():
             (row.own_inputs if path in named else row.shared_inputs)[path] = digest
         return row
@@ -180,46 +150,6 @@ class Recipe:
         """The row of a point that never reported back."""
         files = {path: file_digest(path) for path in self._named(point) if os.path.isfile(path)}
         return Row("failed", reason, own_inputs=files)
-
-    def solved(self, model: Any, room: float = math.inf, **keywords: Any) -> Row:
-        try:
-            status, why, found = self._measured(model, room, self.keywords | keywords)
-        except _TooLarge:
-            return Row("failed", unsolved=model)
-        except Exception as error:
-            return _failure(error)
-        unanswered = [f"No {name}: {text}" for name, text in found.get("unanswered", {}).items()]
-        remarks = [why, *unanswered, *getattr(model, "notices", ())]
-        measures = {name: float(value) for name, value in flatten(found).items()}
-        return Row(status, " ".join(remarks).strip(), measures)
-
-    def _measured(self, model: Any, room: float, keywords: Any) -> tuple[str, str, Measures]:
-        report = self.job.report
-        report.check(model)
-        if not isinstance(model, FluidModel):
-            _Bounded(room).require(64.0 * model.phases**2, "A model with regimes")
-            try:
-                return "ok", "", measure(model, api.stationary(model, **keywords), report, keywords)
-            except UnstableError as error:
-                return "unstable", str(error), {}
-
-        problem = api.make_problem(model, **keywords)
-        if room < math.inf:
-            # The routes say what they need, and a thin model needs little however large it is.
-            problem = Problem(model, replace(problem.options, backend=_Bounded(room)))
-            solves_again = report.delay or report.delay_times or report.transform or report.reach
-            if solves_again and dense_bytes(model) > room:
-                raise _TooLarge
-        queue, load = Queue(problem), {"load": problem.balance.load}
-        if model.buffer is None and problem.balance.recurrence != "positive":
-            found = measure_unstable(model, lambda: with_any_buffer(queue), report, keywords)
-            return "unstable", f"The mean drift is {problem.balance.drift:.6g}.", found | load
-        return "ok", "", measure(model, QueueLevel(queue, model.buffer), report, keywords) | load
-
-
-def _failure(error: Exception) -> Row:
-    kind = "" if isinstance(error, LargeFluidError) else f"{type(error).__name__}: "
-    return Row("failed", f"{kind}{error}"[:2000])
 
 
 def _as_list(value: Any) -> Any:

@@ -7,37 +7,19 @@ import re
 import tomllib
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
-from pydantic import PositiveInt
 
 from ..errors import InputError
 from ..files.text import PathLike, blaming, read_bytes, read_text
 from .builder import Builder
+from .cluster_table import ClusterTable
 from .model_table import ModelTable
 from .report import Report
-from .site import ClusterTable
+from .solver_table import SolverTable
 from .sweep_table import SweepTable
 from .tables import Table, nearest, validated
-
-
-class SolverTable(Table):
-    """The [solver] table: the keywords of `solve`, and whether Ψ itself is wanted."""
-
-    method: Literal["auto", "adda", "sda", "sda-ss", "cr", "lr"] = "auto"
-    entrywise: bool = False
-    alpha: float | None = None
-    beta: float | None = None
-    tile: PositiveInt | None = None
-    linear_solver: Literal["scipy", "petsc"] = "scipy"
-    petsc_options: dict[str, Any] | None = None
-    psi: bool | None = None
-
-    @property
-    def keywords(self) -> dict[str, Any]:
-        """What to pass to `solve` or `stationary`."""
-        return self.model_dump(exclude={"psi"}, exclude_none=True)
 
 
 class _JobFile(Table):
