@@ -13,8 +13,8 @@ import numpy as np
 from dask.task_spec import TaskRef
 from measuring import table
 
-from largefluid.jobs import costs
 from largefluid.linalg import dense, tiled
+from largefluid.linalg import machine as costs
 from largefluid.linalg.tiling import choose_tiling
 from largefluid.solvers.strip import Seam, Strip
 
@@ -85,7 +85,7 @@ def row(cores):
     strip = Strip(*(backend.matrix(np.full((2 * count,) * 2, 0.25 / count)) for _ in range(4)))
     backend.tasks.send()
     recorder.log.clear()
-    strip = Seam(strip, strip, backend).stacked()
+    strip = Seam(strip, backend).stacked()
     backend.tasks.send()
     _, _, flops, sizes = zip(*(entry for entry in recorder.log if entry[0]), strict=True)
     seconds = replay(recorder.log, cores, costs.TASK_SECONDS)

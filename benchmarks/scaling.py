@@ -13,9 +13,7 @@ from measuring import in_new_process, table, timed
 from speed import prepare_psi
 
 import largefluid as lf
-from largefluid.api import make_problem
 from largefluid.batch.cluster import connect
-from largefluid.solvers.routes import find_returns
 
 
 def workers(folder, phases=4000):
@@ -52,10 +50,10 @@ def checkpoints(folder, phases=4000):
     """The time spent writing checkpoints, as the checkpoints themselves count it."""
 
     def row(place, client):
-        problem = make_problem(
+        analysis = lf.Analysis(
             workloads.random(phases), method="adda", client=client, checkpoint=folder / place
         )
-        seconds, saver = timed(find_returns, problem)[0], problem.options.checkpoints
+        seconds, saver = timed(analysis.solve)[0], analysis._source.options.checkpoints
         return (
             place,
             f"{seconds:.1f}",

@@ -8,7 +8,7 @@ import workloads
 from measuring import in_new_process, product_rate, table, timed
 
 import largefluid as lf
-from largefluid.jobs.costs import Machine
+from largefluid.linalg.machine import Machine
 
 WORKLOADS = {
     "on-off": workloads.on_off,

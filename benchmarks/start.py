@@ -13,16 +13,17 @@ from threadpoolctl import threadpool_limits
 from workloads import two_class
 
 import largefluid as lf
-from largefluid.linalg.backend import InProcess
 from largefluid.linalg.petsc import PETScSolver
 from largefluid.linalg.sparse import LinearSolver, SciPySolver
+from largefluid.solvers.options import Options
+from largefluid.solvers.problem import Problem
 from largefluid.solvers.start import bounds, start
 
 
 def timed(model: lf.FluidModel, solver: LinearSolver) -> tuple[float, np.ndarray]:
     """The processor time of one start, and a sample of its entries."""
     began = time.process_time()
-    strip = start(model, *bounds(model), InProcess(), solver)
+    strip = start(Problem(model, Options(linear_solver=solver)), *bounds(model))
     seconds = time.process_time() - began
     return seconds, np.concatenate([block[::7, ::11].ravel() for block in strip])
 

@@ -2,7 +2,8 @@
 
 from . import models, plot
 from ._version import __version__
-from .api import load_model, solve, stationary
+from .analysis import Analysis
+from .api import busy_period, delay, reach_probability, return_transform, solve, stationary
 from .errors import (
     AccuracyError,
     InputError,
@@ -14,17 +15,18 @@ from .errors import (
     UnstableError,
 )
 from .files.store import load_result
+from .jobs import load_model
 from .measures.level import Level
 from .model import FluidModel
-from .questions import busy_period, delay, reach_probability, return_transform
 from .regimes import RegimeModel
 from .simulation import simulate
-from .solvers.problem import Step
+from .solvers.options import Step
 from .solvers.solution import Solution
 from .sweeps import sweep
 
 __all__ = [
     "AccuracyError",
+    "Analysis",
     "FluidModel",
     "InputError",
     "LargeFluidError",

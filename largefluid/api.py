@@ -1,52 +1,15 @@
-"""The two entry points, and the checking of their options."""
+"""The public functions. Each puts one question to an `Analysis` of its own."""
 
 from __future__ import annotations
 
-import numbers
-import os
-from collections.abc import Callable, Mapping
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any, TypedDict, Unpack, overload
+from typing import Any, Unpack
 
-import numpy as np
-
-from .errors import InputError
-from .linalg.backend import Backend, InProcess
-from .linalg.sparse import LinearSolver, SciPySolver
+from .analysis import Analysis, Model
+from .keywords import Keywords
+from .measures.delay import Delay
 from .measures.level import Level
-from .measures.queue import Queue
-from .measures.queue_level import QueueLevel
-from .measures.regimes import RegimeLevel, regime_level
 from .model import FluidModel
-from .regimes import RegimeModel
-from .solvers.problem import METHODS, Options, Problem, Step
-from .solvers.routes import find_returns
 from .solvers.solution import Solution
-
-if TYPE_CHECKING:
-    from distributed import Client
-
-
-class Keywords(TypedDict, total=False):
-    """The keywords that `solve` and `stationary` share."""
-
-    method: str
-    entrywise: bool
-    alpha: float | None
-    beta: float | None
-    client: Client | None
-    tile: int | None
-    linear_solver: str
-    petsc_options: Mapping[str, Any] | None
-    callback: Callable[[Step], None] | None
-    checkpoint: str | os.PathLike[str] | None
-
-
-_KINDS: list[tuple[str, Any, str]] = [
-    ("entrywise", int | np.bool_, "True or False"),
-    ("callback", Callable, "a function of one Step"),
-    ("checkpoint", str | os.PathLike, "a folder's path"),
-]
 
 
 def solve(model: FluidModel, **keywords: Unpack[Keywords]) -> Solution:
@@ -55,6 +18,8 @@ def solve(model: FluidModel, **keywords: Unpack[Keywords]) -> Solution:
     Keyword Args:
         method: "auto" takes the fastest route that meets the accuracy. "adda", "sda" and "sda-ss"
             are the paper's doubling algorithms; "cr" and "lr" are cyclic and logarithmic reduction.
+        rtol: The relative accuracy that you need, of each value of a law and of Ψ in norm. Without
+            it, the promises of docs/accuracy.md hold.
         entrywise: Get every entry above 1e-100 to a relative 1e-11.
         alpha, beta: Doubling parameters of your own, within the paper's bounds.
         client: A `distributed.Client`, to run the dense work as tiles on its workers.
@@ -62,102 +27,54 @@ def solve(model: FluidModel, **keywords: Unpack[Keywords]) -> Solution:
         linear_solver: "scipy" or "petsc", for the sparse solves.
         petsc_options: Options for PETSc, such as ``{"pc_factor_mat_solver_type": "mumps"}``.
         callback: Called with a `Step` after each step.
-        checkpoint: A folder in which doubling saves its progress, and from which it resumes.
+        checkpoint: A folder in which an iteration saves its progress, and from which it resumes.
 
     Raises:
         AccuracyError: The iteration did not converge, or the result failed its checks.
         NoStationaryLawError: The chain has several closed classes, or one whose rates are all zero.
     """
-    problem = make_problem(model, **keywords)
-    return Solution(problem, find_returns(problem))
+    return Analysis._of(model, keywords, with_law=False).solve()
 
 
-@overload
-def stationary(model: FluidModel, **keywords: Unpack[Keywords]) -> QueueLevel: ...
-@overload
-def stationary(model: RegimeModel, **keywords: Unpack[Keywords]) -> RegimeLevel: ...
-def stationary(model: FluidModel | RegimeModel, **keywords: Unpack[Keywords]) -> Level:
+def stationary(model: Model, **keywords: Unpack[Keywords]) -> Level:
     """Compute the stationary distribution of the level. The keywords are those of `solve`.
 
     Raises:
         UnstableError: The buffer is unlimited and the mean drift is not negative.
     """
-    if isinstance(model, RegimeModel):
-        return regime_level(model, make_options(model.phases, **keywords))
-    return QueueLevel(Queue(make_problem(model, **keywords)), model.buffer)
+    return Analysis._of(model, keywords).stationary()
 
 
-def make_problem(model: FluidModel, **keywords: Unpack[Keywords]) -> Problem:
-    """Check the keywords, and join them to the model."""
-    if not isinstance(model, FluidModel):
-        raise InputError(
-            f"Expected a FluidModel, not a {type(model).__name__}. Make one with "
-            "FluidModel(generator, rates) or load_model(path)."
-        )
-    options = make_options(max(model.rising.size, model.falling.size), **keywords)
-    if (folder := keywords.get("checkpoint")) is not None:
-        from .files.checkpoint import CheckpointFolder
+def delay(model: Model, **keywords: Unpack[Keywords]) -> Delay:
+    """Compute the time that an accepted drop spends in the buffer, served first in, first out.
 
-        fingerprint = model.with_buffer(None).fingerprint
-        options = replace(options, checkpoints=CheckpointFolder(folder, fingerprint))
-    return Problem(model, options)
-
-
-def make_options(side: int, **keywords: Unpack[Keywords]) -> Options:
-    """Check the keywords, for dense blocks with about that many rows."""
-    if unknown := keywords.keys() - Keywords.__annotations__.keys():
-        known = ", ".join(Keywords.__annotations__)
-        raise InputError(f"Unknown keyword {min(unknown)!r}. The keywords are: {known}.")
-    for name, kind, what in _KINDS:
-        if (given := keywords.get(name)) is not None and not isinstance(given, kind):
-            raise InputError(f"{name} must be {what}, not {given!r}.")
-    method = keywords.get("method", "auto")
-    if method not in METHODS:
-        raise InputError(f"Unknown method {method!r}. The methods are: {', '.join(METHODS)}.")
-    alpha, beta = keywords.get("alpha"), keywords.get("beta")
-    for value in (alpha, beta):
-        if value is not None and (method in ("cr", "lr") or not isinstance(value, numbers.Real)):
-            raise InputError("alpha and beta are numbers, and only the doubling methods take them.")
-    return Options(
-        method=method,
-        entrywise=bool(keywords.get("entrywise", False)),
-        alpha=alpha,
-        beta=beta,
-        backend=_backend(side, keywords.get("client"), keywords.get("tile")),
-        linear_solver=_linear_solver(
-            keywords.get("linear_solver", "scipy"), keywords.get("petsc_options")
-        ),
-        callback=keywords.get("callback"),
-    )
-
-
-def _backend(side: int, client: Client | None, tile: int | None) -> Backend:
-    if tile is not None and not (isinstance(tile, numbers.Integral) and tile > 0):
-        raise InputError(f"The tile edge must be a positive whole number, not {tile!r}.")
-    if client is None:
-        return InProcess()
-    from .linalg.tiled import on_client
-
-    return on_client(client, side, tile and int(tile))
-
-
-def _linear_solver(name: str, petsc_options: Mapping[str, Any] | None) -> LinearSolver:
-    if name == "petsc":
-        from .linalg.petsc import PETScSolver
-
-        return PETScSolver(petsc_options or {})
-    if name != "scipy":
-        raise InputError(f"Unknown linear solver {name!r}. Choose 'scipy' or 'petsc'.")
-    if petsc_options:
-        raise InputError("PETSc options were given, but the linear solver is not 'petsc'.")
-    return SciPySolver()
-
-
-def load_model(path: str | os.PathLike[str], rates: Any = None, **keywords: Any) -> FluidModel:
-    """Read a model from a job file, or from a generator's file and its rates.
-
-    The keywords are `capacity`, `buffer` and the others that docs/files.md lists.
+    The model needs input rates. With a constant service rate the whole law costs no more than the
+    level's. With a varying one, anything beyond the mean needs an unlimited buffer, and at most
+    4,000 pairs of a phase and a rising phase.
     """
-    from .jobs.job import load_job
+    return Analysis._of(model, keywords).delay()
 
-    return load_job(path, rates, **keywords).build()
+
+def busy_period(model: Model, **keywords: Unpack[Keywords]) -> float:
+    """Compute the mean time from leaving level zero to coming back. Infinite if it is unstable."""
+    return Analysis._of(model, keywords).busy_period()
+
+
+def return_transform(model: FluidModel, s: float, **keywords: Unpack[Keywords]) -> Any:
+    """Compute Ψ(s)[i, j] = E[e^(−sτ); phase j at τ], for the time τ to return from rising phase i.
+
+    s is real and not negative. As in `solve`, a buffer size plays no part, and Ψ(0) is Ψ.
+    """
+    return Analysis._of(model, keywords, with_law=False).return_transform(s)
+
+
+def reach_probability(
+    model: FluidModel, level: float, *, per_phase: bool = False, **keywords: Unpack[Keywords]
+) -> Any:
+    """Compute the probability that a busy period reaches `level`, for any drift.
+
+    The busy period is a typical one of the stationary queue. An unstable queue has none, and then
+    it is a typical one of the queue whose buffer ends at `level`. With `per_phase`, the result is
+    conditional on each starting phase instead, and zero for those that do not rise.
+    """
+    return Analysis._of(model, keywords).reach_probability(level, per_phase=per_phase)

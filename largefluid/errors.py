@@ -1,5 +1,8 @@
 """The errors and the one warning that largefluid raises on purpose."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class LargeFluidError(Exception):
     """Base of every deliberate error. The message names the cause and what to try."""
@@ -23,6 +26,24 @@ class AccuracyError(LargeFluidError):
 
 class ResourceError(LargeFluidError):
     """Memory, disk, workers or an optional library are lacking."""
+
+
+class OutOfMemoryError(ResourceError, MemoryError):
+    """An allocation failed."""
+
+
+@contextmanager
+def memory_guard() -> Iterator[None]:
+    """Turn a failed allocation into a `ResourceError`. It also serves as a decorator."""
+    try:
+        yield
+    except OutOfMemoryError:
+        raise
+    except MemoryError as error:
+        raise OutOfMemoryError(
+            f"Out of memory. {error}".strip().removesuffix(".")
+            + ". See `largefluid plan`, and run on workers, which share the blocks and spill."
+        ) from None
 
 
 class StoreError(LargeFluidError):

@@ -63,6 +63,35 @@ class Precise:
         return float(-mp.fsum(self._sum(lambda k: self.z[k] * self._mode(k, x))))
 
     def moment(self, order):
+        return float(self._moment(order))
+
+    def var(self):
+        return float(self._moment(2) - self._moment(1) ** 2)
+
+    def loss_rate(self):
+        return float(mp.re(mp.fdot(self._moving(self.buffer), self.c)))
+
+    def busy_period(self):
+        return float(mp.fsum(self._sum(lambda k: self._mode(k, 0))) / mp.fsum(self._starts()))
+
+    def reach(self, x):
+        """From a rising phase the probability r solves Cr′ = −Tr, as a function of the level."""
+        n, p, x = self.n, self.p, mp.mpf(x)
+        V = mp.diag([1 / c for c in self.c]) * self.right
+        size = [lambda y, z=z: mp.exp(-z * (y - x * (mp.re(z) < 0))) for z in self.z]
+        walls = mp.matrix([[V[i, k] * size[k](x * (i < p)) for k in range(n)] for i in range(n)])
+        a = mp.lu_solve(walls, mp.matrix([int(i < p) for i in range(n)]))
+        given = [mp.fsum(V[i, k] * size[k](0) * a[k] for k in range(n)) for i in range(p)]
+        return float(mp.re(mp.fdot(self._starts(), given)) / mp.fsum(self._starts()))
+
+    def _moving(self, x, derivative=0):
+        terms = (a * self.z[k] ** derivative * self._mode(k, x) for k, a in self.a.items())
+        return list(sum(terms, mp.zeros(1, self.n)))
+
+    def _starts(self):
+        return [-mp.re(f) * c for f, c in zip(self._moving(0, 1), self.c[: self.p], strict=False)]
+
+    def _moment(self, order):
         def integral(k):
             z, b = self.z[k], mp.mpf(self.buffer or 0)
             if k == self.zero:
@@ -77,7 +106,7 @@ class Precise:
                 )
             return total
 
-        return float(mp.fsum(self._sum(integral)))
+        return mp.fsum(self._sum(integral))
 
     @property
     def decay_rate(self):

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NoReturn
 
-from ..errors import InputError, LargeFluidError, ModelNotice, NoStationaryLawError
+from ..errors import InputError, LargeFluidError, ModelNotice, NoStationaryLawError, memory_guard
 
 _RESUME = "With --out, the same command resumes."
 _INTERRUPTED, _TERMINATED = 128 + signal.SIGINT, 128 + signal.SIGTERM
@@ -25,7 +25,7 @@ def one_message() -> Iterator[None]:
     """Exit with 2 for bad input and 1 for other failures. Only a bug shows a traceback."""
     before = signal.signal(signal.SIGTERM, _terminate)
     try:
-        with _notices_as_lines():
+        with _notices_as_lines(), memory_guard():
             yield
     except (InputError, NoStationaryLawError) as error:
         _exit(2, str(error))
@@ -56,11 +56,6 @@ def _exit(code: int, message: str) -> NoReturn:
 def _explain(error: Exception) -> str | None:
     if isinstance(error, LargeFluidError):
         return str(error)
-    if isinstance(error, MemoryError):
-        return (
-            f"Out of memory. {error}".strip().removesuffix(".")
-            + ". See `largefluid plan`, and run on workers, which share the blocks and spill."
-        )
     if isinstance(error, OSError):
         if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             return f"No room to write: {error.strerror}. Free some disk space. {_RESUME}"

@@ -27,6 +27,10 @@ Batch = Annotated[bool, Option("--batch", hidden=True)]
 Method = Annotated[
     str | None, Option(metavar="NAME", help="auto (the default), adda, sda, sda-ss, cr or lr.")
 ]
+Rtol = Annotated[
+    float | None, Option(metavar="ERROR", help="The relative accuracy that you need, such as 1e-6.")
+]
+Psi = Annotated[bool | None, Option("--psi/--no-psi", help="Whether to compute all of Psi.")]
 LinearSolver = Annotated[str | None, Option(metavar="NAME", help="scipy (the default) or petsc.")]
 Tile = Annotated[int | None, Option(min=1, metavar="EDGE", help="The edge of Dask's tiles.")]
 

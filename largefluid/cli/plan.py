@@ -12,6 +12,7 @@ from typer import Option
 
 from ..errors import InputError, ResourceError
 from . import options
+from .summary import print_sections, verdicts
 
 
 def plan(
@@ -23,6 +24,8 @@ def plan(
     ] = None,
     worker_memory: options.WorkerMemory = None,
     method: options.Method = None,
+    rtol: options.Rtol = None,
+    psi: options.Psi = None,
     tile: options.Tile = None,
     buffer: options.Buffer = None,
     capacity: options.Capacity = None,
@@ -32,11 +35,12 @@ def plan(
     """Predict the memory, flops, traffic, tile size and time of a solve, without running it."""
     from ..jobs import plan as planning
     from ..jobs.cluster_table import process_memory, seconds
+    from ..jobs.evaluation import analysis_of
     from ..jobs.job import load_job
     from ..sweeps import first_model
 
     job = load_job(path, rates, buffer=buffer, capacity=capacity)
-    job = job.with_options(method=method, tile=tile)
+    job = job.with_options(method=method, rtol=rtol, psi=psi, tile=tile)
     site = job.cluster
     count = workers if workers is not None else site.processes if site else 0
     if worker_memory and not count:
@@ -49,7 +53,7 @@ def plan(
     )
     with redirect_stdout(sys.stderr):
         model, points = first_model(job) if job.sweep else (job.build(), 0)
-    found = planning.plan(job, model, count, memory)
+    found = planning.plan(job, analysis_of(job, model, {}), count, memory)
     spill = None if site else planning.spill_folder()
     reason = planning.obstacle(found, memory, site.driver_bytes if site else None, out, spill)
 
@@ -80,6 +84,7 @@ def plan(
     if as_json:
         print(json.dumps({"phases": model.phases, **asdict(found), "fits": reason is None}))
     else:
-        print("\n".join(f"{label:<17}{text}" for label, text in rows.items()))
+        print("\n".join(f"{label:<17}{text}" for label, text in rows.items()), end="\n\n")
+        print_sections([("Routes", list(verdicts(found.routes)))])
     if reason:
         raise ResourceError(f"This job does not fit. {reason}")

@@ -27,12 +27,11 @@ def solve(
     buffer: options.Buffer = None,
     capacity: options.Capacity = None,
     method: options.Method = None,
+    rtol: options.Rtol = None,
     entrywise: Annotated[
         bool | None, Option("--entrywise", help="High relative accuracy in each entry of Psi.")
     ] = None,
-    psi: Annotated[
-        bool | None, Option("--psi/--no-psi", help="Whether to compute all of Psi.")
-    ] = None,
+    psi: options.Psi = None,
     linear_solver: options.LinearSolver = None,
     workers: options.Workers = None,
     worker_memory: options.WorkerMemory = None,
@@ -63,6 +62,7 @@ def solve(
     ).with_options(
         levels=None if levels is None else _numbers(levels),
         method=method,
+        rtol=rtol,
         entrywise=entrywise,
         psi=psi,
         linear_solver=linear_solver,

@@ -55,6 +55,7 @@ def submit(
 def _check(job: Job, out: Path, overwrite: bool) -> None:
     """Refuse now what the driver would refuse after its wait in the queue."""
     from ..files.destination import Destination
+    from ..jobs.evaluation import analysis_of
     from ..jobs.plan import refuse_if_too_large
     from ..jobs.run import finished_summary
     from ..sweeps.recipe import Recipe
@@ -64,7 +65,7 @@ def _check(job: Job, out: Path, overwrite: bool) -> None:
         job.report.check(model)
         folder = Destination(out)
         if finished_summary(job, model, folder, overwrite) is None:
-            refuse_if_too_large(job, model, folder.out, batch=True)
+            refuse_if_too_large(job, analysis_of(job, model, {}), folder.out, batch=True)
     elif overwrite:
         raise InputError("A sweep takes no --overwrite: it solves again whatever has changed.")
     else:

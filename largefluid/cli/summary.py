@@ -6,12 +6,15 @@ import json
 import shutil
 import sys
 import textwrap
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import groupby
+from operator import itemgetter
 from typing import Any
 
 from .progress import duration
 
 Summary = Mapping[str, Any]
+Section = tuple[str, list[tuple[str, str]]]
 
 _MARGIN = 26
 _RECURRENCE = {"positive": "positive recurrent", "null": "null recurrent", "transient": "transient"}
@@ -53,14 +56,27 @@ def print_summary(summary: Summary, as_json: bool) -> None:
     if as_json:
         print(json.dumps(summary, allow_nan=False))
         return
+    print_sections(_sections(summary))
+
+
+def print_sections(sections: Iterable[Section]) -> None:
     lines = []
-    for title, rows in _sections(summary):
+    for title, rows in sections:
         if rows:
             lines += ["", title, *(_row(label, text) for label, text in rows)]
     print(_printable("\n".join(lines[1:])))
 
 
-def _sections(summary: Summary) -> Iterator[tuple[str, list[tuple[str, str]]]]:
+def verdicts(routes: Iterable[Mapping[str, Any]]) -> Iterator[tuple[str, str]]:
+    """A row for each route that was considered, under the goal that it was for."""
+    for goal, group in groupby(routes, itemgetter("goal")):
+        for k, route in enumerate(group):
+            reason = f" {route['reason']}" * bool(route["reason"])
+            text = f"{route['route']} on {route['phases']:,} phases: {route['status']}.{reason}"
+            yield "" if k else f"to {goal}", text
+
+
+def _sections(summary: Summary) -> Iterator[Section]:
     yield "Model", list(_model(summary))
     yield "First phases", [(name, _number(c)) for name, c in summary.get("first_phases", ())]
     if "iterations" in summary:
@@ -73,6 +89,7 @@ def _sections(summary: Summary) -> Iterator[tuple[str, list[tuple[str, str]]]]:
             pairs = summary[name] if isinstance(summary[name], list) else [(0, summary[name])]
             rows += [(labels[name].format(f"{x:.12g}"), _number(value)) for x, value in pairs]
         yield title, rows
+    yield "Routes", list(verdicts(summary.get("routes", ())))
     yield "Not answered", list(summary.get("unanswered", {}).items())
     yield "Notices", [("notice", notice) for notice in summary.get("notices", ())]
 
@@ -111,6 +128,13 @@ def _solution(summary: Summary) -> Iterator[tuple[str, str]]:
         yield "estimated error of Ψ", f"{summary['error']:.1e}"
     if summary.get("law_route", summary["route"]) != summary["route"]:
         yield "route of the law", summary["law_route"]
+    if summary.get("phases_kept", summary["phases"]) < summary["phases"]:
+        yield "phases kept by the law", f"{summary['phases_kept']:,}"
+    if errors := summary.get("errors"):
+        each = ([e for _, e in v] if isinstance(v, list) else [v] for v in errors.values())
+        # An error of 1 belongs to a value that has underflowed to zero.
+        largest = max((e for group in each for e in group if e is not None and e != 1), default=0)
+        yield "error of the measures", f"{largest:.1e} at most, relative and estimated"
     yield "time", duration(summary["seconds"])
 
 

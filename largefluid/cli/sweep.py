@@ -17,6 +17,7 @@ def sweep(
     scheduler: options.Scheduler = None,
     worker_memory: options.WorkerMemory = None,
     method: options.Method = None,
+    rtol: options.Rtol = None,
     linear_solver: options.LinearSolver = None,
     retry_failed: Annotated[
         bool, Option("--retry-failed", help="Solve again the points that failed before.")
@@ -30,7 +31,7 @@ def sweep(
     from ..sweeps.recipe import Recipe
     from ..sweeps.run import run
 
-    job = load_job(job_file).with_options(method=method, linear_solver=linear_solver)
+    job = load_job(job_file).with_options(method=method, rtol=rtol, linear_solver=linear_solver)
     recipe, grid = Recipe.of_job(job)
     out = out.expanduser()
     cluster = connect(

@@ -20,14 +20,15 @@ import uuid
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .._types import Array
+from .._types import Array, Matrix
 from ..errors import ResourceError, StoreError
-from ..linalg.backend import Backend, InProcess, spans
+from ..linalg.backend import Backend, spans
 from ..solvers.strip import Strip
 
 FORMAT = 1
@@ -62,9 +63,13 @@ class CheckpointFolder:
         backend.vectors(*map(backend.sums, strip))  # let the step end before the clock starts
         began = time.perf_counter()
         folder = self._save(key, steps, strip, backend)
-        if not isinstance(backend, InProcess):
-            # Reading the tiles back cuts their lineage: a lost tile is reread, not recomputed.
-            strip = _load(folder, backend)[1]
+        manifest = _read_json(folder / "manifest.json")
+        strip = Strip(
+            *(
+                backend.durable(A, partial(_block, folder, manifest, name, backend))
+                for name, A in strip._asdict().items()
+            )
+        )
         self._cost = time.perf_counter() - began
         self._spent += self._cost
         return strip
@@ -196,10 +201,10 @@ class _Reader:
 
 def _load(folder: Path, backend: Backend) -> tuple[int, Strip]:
     manifest = _read_json(folder / "manifest.json")
-    blocks = {
-        name: backend.assemble(
-            _Reader(folder, name, block["shape"], manifest["tile"], block["crc"]), block["shape"]
-        )
-        for name, block in manifest["blocks"].items()
-    }
+    blocks = {name: _block(folder, manifest, name, backend) for name in manifest["blocks"]}
     return manifest["steps"], Strip(**blocks)
+
+
+def _block(folder: Path, manifest: dict[str, Any], name: str, backend: Backend) -> Matrix:
+    shape, crc = manifest["blocks"][name]["shape"], manifest["blocks"][name]["crc"]
+    return backend.assemble(_Reader(folder, name, shape, manifest["tile"], crc), shape)

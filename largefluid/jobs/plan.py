@@ -5,33 +5,26 @@ from __future__ import annotations
 import os
 import shutil
 import tempfile
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from ..api import make_problem
+from ..analysis import Analysis
 from ..errors import InputError, ResourceError
 from ..linalg.backend import InProcess
-from ..linalg.sparse import fills_in
+from ..linalg.machine import Machine, core_flop_rate
 from ..linalg.tiling import WORKER_BYTES, choose_tiling
-from ..measures.queue import Queue
-from ..model import FluidModel
-from ..solvers import adi, routes
-from ..solvers.forecast import expected_steps, rough_decay_rate
-from ..solvers.problem import Problem
-from ..solvers.start import dense_is_faster, parameters
-from .costs import Machine, Work
-from .evaluation import Model, why_no_psi
+from ..solvers.choice import Cost
+from ..solvers.routes import psi_choice
+from .evaluation import no_law, why_no_psi
 from .job import Job
 
 if TYPE_CHECKING:
     from distributed import Client
 
-_FULL_SHARE = 0.5  # of deflated doubling's steps, which come before the deflation
-_CORE_SHARE = 0.6  # of the phases, which reach the dense part of π's elimination if it fills in
 _DRIVER_BYTES = 1.5e8
+_BYTES_PER_TRANSITION = 150
 _START_SECONDS = 1.5  # to import, and as long again to start workers
-_LAW_WAITS = 300
 _TRIVIAL = 3000  # phases that fit anywhere
 
 
@@ -40,6 +33,7 @@ class Plan:
     """Predictions for one solve. Sizes are in bytes, and times in seconds."""
 
     route: str
+    law_route: str | None
     steps: int
     workers: int  # 0 in process
     tile: int | None
@@ -51,92 +45,53 @@ class Plan:
     worker_memory: float
     spilled: float
     result: float
+    checkpoints: float
     seconds: float
+    routes: list[dict[str, Any]]
 
 
-@dataclass(frozen=True)
-class _Route:
-    """The dense work and blocks of a route, and the time and memory of the driver's sparse work."""
-
-    name: str = "no iteration"
-    steps: int = 0
-    work: Work = field(default_factory=Work)
-    blocks: float = 0.0
-    seconds: float = 0.0
-    memory: float = 0.0
-
-
-def plan(job: Job, model: Model, workers: int = 0, memory: float | None = None) -> Plan:
+def plan(job: Job, analysis: Analysis, workers: int = 0, memory: float | None = None) -> Plan:
     """Predict a solve in process, or on so many single-threaded workers with `memory` each."""
-    if not isinstance(model, FluidModel):
+    source = analysis._source
+    if not source.has_psi:
         raise InputError("A model with regimes cannot be planned. docs/questions.md has its costs.")
+    model = source.problem.model
     small, large = sorted((model.rising.size, model.falling.size))
-    machine = Machine(InProcess().cores, _memory_here())
+    machine = InProcess().machine
     if workers:
         memory = memory or _memory_here() / workers
         machine = Machine(workers, memory, choose_tiling(large, workers, memory, job.solver.tile))
-    route = _route(job, make_problem(model, **job.solver.keywords), machine) if small else _Route()
-    driver = _DRIVER_BYTES + route.memory + 150.0 * model.transitions.nnz
+
+    route, law, cost = "no iteration", None, Cost()
+    if not no_law(analysis):
+        law, cost = source.laws(model.buffer).forecast(machine)
+        route = law.name
+    shares_psi = bool(cost.blocks and law and (law.phases == model.phases))
+    has_psi = why_no_psi(job, analysis, lambda: shares_psi) is None
+    if has_psi and not shares_psi:
+        psi, its_cost = psi_choice(source.problem).forecast(machine)
+        route, cost = psi.name, its_cost.then(cost)
+
+    driver = _DRIVER_BYTES + cost.sparse_bytes + _BYTES_PER_TRANSITION * model.transitions.nnz
+    here = replace(machine, flop_rate=core_flop_rate())
     return Plan(
-        route=route.name,
-        steps=route.steps,
+        route=route,
+        law_route=law.name if law else None,
+        steps=cost.steps,
         workers=workers,
         tile=machine.tiling.tile if machine.tiling else None,
-        flops=route.work.flops,
-        tasks=round(route.work.tasks) if workers else 0,
-        traffic=machine.traffic(route.work),
-        blocks=route.blocks,
-        driver_memory=driver if workers else driver + route.blocks,
-        worker_memory=machine.worker_bytes(route.blocks) if workers else 0.0,
-        spilled=machine.spilled(route.blocks),
-        result=16.0 * small * large * bool(route.blocks),
-        seconds=_START_SECONDS * (2 if workers else 1)
-        + route.seconds
-        + machine.seconds(route.work, route.blocks),
+        flops=cost.work.flops,
+        tasks=round(cost.work.tasks) if workers else 0,
+        traffic=machine.traffic(cost.work),
+        blocks=cost.blocks,
+        driver_memory=driver if workers else driver + cost.blocks,
+        worker_memory=machine.worker_bytes(cost.blocks) if workers else 0.0,
+        spilled=machine.spilled(cost.blocks),
+        result=16.0 * small * large * has_psi,
+        checkpoints=2 * cost.checkpoint,  # two exist for a moment
+        seconds=_START_SECONDS * (2 if workers else 1) + cost.seconds(here),
+        routes=[verdict._asdict() for verdict in analysis.routes],
     )
-
-
-def _route(job: Job, problem: Problem, machine: Machine) -> _Route:
-    """The route that is expected to run. π is computed only if that is cheap."""
-    model, queue = problem.model, Queue(problem)
-    fills = fills_in(model.transitions)
-    stable = rough_decay_rate(model) > 0 if fills else problem.balance.recurrence == "positive"
-    has_law = stable or model.buffer is not None
-    if fills or not (stable and model.buffer is None and queue.is_thin):
-        return _with_psi(problem, machine, fills, dense_law=has_law)
-    core, steps = queue.core, routes.USUAL_ADI_STEPS
-    left_out = why_no_psi(job, queue, has_law)
-    route = _Route(adi.ROUTE, steps) if left_out else _with_psi(problem, machine, False, False)
-    return replace(
-        route,
-        seconds=route.seconds + 2e-6 * model.phases + 2 * steps * adi.step_seconds(core),
-        memory=core.model.phases * (2000 + 250 * adi.thin_rank(core)),
-    )
-
-
-def _with_psi(problem: Problem, machine: Machine, fills: bool, dense_law: bool) -> _Route:
-    model, options = problem.model, problem.options
-    small, large = sorted((model.rising.size, model.falling.size))
-    if not dense_law and routes.suits_adi(problem):
-        steps = routes.USUAL_ADI_STEPS
-        work = machine.product(small, steps * adi.thin_rank(problem), large) * 2
-        seconds = 2 * steps * adi.step_seconds(problem)
-        return _Route(adi.ROUTE, steps, work, 32.0 * small * large, seconds)
-
-    name = "adda" if options.method == "auto" else options.method
-    steps = expected_steps(model, *parameters(model, name, options.alpha, options.beta))
-    if not fills and (dense_law or options.entrywise):
-        steps += 2  # Ψ has small entries, which settle last
-    cost = 4.0 * steps if name in ("cr", "lr") else steps
-    if (fills or not dense_law) and routes.suits_deflation(problem):
-        name, cost = "deflated doubling", _FULL_SHARE * steps
-    work = machine.step(small, large) * (cost + 0.5 * dense_is_faster(model))
-    work += machine.inverse(_CORE_SHARE * model.phases * fills)
-    if dense_law:
-        for side in [model.rising.size] if model.buffer is None else [small, large]:
-            work += machine.product(side, side, side) * (steps + 8) + machine.inverse(side) * 2
-        work += Work(waits=_LAW_WAITS)
-    return _Route(name, steps, work, routes.dense_bytes(model) * (1.25 if dense_law else 1))
 
 
 def _memory_here() -> float:
@@ -168,8 +123,7 @@ def obstacle(
             f"With tiles of edge {predicted.tile:,} a worker needs at least {gigabytes(least)}, "
             f"and has {gigabytes(memory)}. Choose a smaller tile, or give it more memory."
         )
-    # Two checkpoints exist for a moment, and each is twice the size of the result.
-    stored = predicted.result * (1 if predicted.route == adi.ROUTE else 4)
+    stored = max(predicted.result, predicted.checkpoints)
     for folder, size, what, way_out in [
         (out, stored, "the result and its checkpoints", "Choose another --out, or give --no-psi."),
         (spill, predicted.spilled, "blocks that spill from memory", "Use more workers or nodes."),
@@ -201,10 +155,14 @@ def spill_folder() -> Path:
 
 
 def refuse_if_too_large(
-    job: Job, model: Model, out: Path | None, client: Client | None = None, batch: bool = False
+    job: Job,
+    analysis: Analysis,
+    out: Path | None,
+    client: Client | None = None,
+    batch: bool = False,
 ) -> None:
     """Raise a ResourceError for a job that cannot run here, on the client, or on its [cluster]."""
-    if not isinstance(model, FluidModel) or model.phases <= _TRIVIAL:
+    if not analysis._source.has_psi or analysis.model.phases <= _TRIVIAL:
         return
     workers, memory, driver, spill = 0, None, None, None
     if batch and job.cluster:
@@ -215,5 +173,5 @@ def refuse_if_too_large(
 
         workers, memory = resources(client)
         spill = spill_folder() if all("//127.0.0.1:" in w for w in client.nthreads()) else None
-    if reason := obstacle(plan(job, model, workers, memory), memory, driver, out, spill):
+    if reason := obstacle(plan(job, analysis, workers, memory), memory, driver, out, spill):
         raise ResourceError(f"This job does not fit. {reason}")

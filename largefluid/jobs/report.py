@@ -3,23 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator
 from typing import Annotated, Any, Self
 
-import numpy as np
 from pydantic import Field, PositiveInt, model_validator
 
-import largefluid as lf
-
+from ..analysis import Analysis
 from ..errors import InputError, LargeFluidError
+from ..inexact import Inexact
+from ..measures.distribution import Measured
 from ..measures.level import Level
-from ..model import FluidModel
+from ..tolerances import PSI_TOLERANCE
 from .tables import Table
 
 Amount = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Size = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Probability = Annotated[float, Field(gt=0, lt=1)]
 Measures = dict[str, Any]
+Answers = Iterator[tuple[str, float | None, Inexact]]  # a name, its argument if any, and the value
 
 
 class Report(Table):
@@ -45,13 +46,13 @@ class Report(Table):
 
     def check(self, model: Any) -> None:
         """Refuse, before any work, the questions that this model cannot answer."""
-        asked = {key for key, value in self if value}
-        if not isinstance(model, FluidModel) and (extra := asked & {"reach", "transform"}):
+        asked, source = {key for key, value in self if value}, Analysis(model)._source
+        if not source.has_psi and (extra := asked & {"reach", "transform"}):
             raise InputError(
                 f"{min(extra)!r} in [report] is not available for a model with regimes or "
                 "boundary generators. Leave it out."
             )
-        if queues(model)[0].input_rates is None and (
+        if source.regimes[0].input_rates is None and (
             extra := asked & {"target_loss_ratio", "delay", "delay_times"}
         ):
             raise InputError(
@@ -71,44 +72,35 @@ class Report(Table):
         return self.model_copy(update={"levels": levels})
 
 
-def measure(model: Any, level: Level, report: Report, keywords: Mapping[str, Any]) -> Measures:
+def evaluate(analysis: Analysis, report: Report) -> Measures:
     """The numbers that a report asks for: floats, and lists of [argument, value].
 
-    A further question that is refused does not cost the others their answers. Its reason goes
-    into the dictionary "unanswered". The keywords are those of `solve`.
+    Their estimated relative errors are under "errors", in the same form. A further question that
+    is refused does not cost the others their answers: its reason goes under "unanswered".
     """
-    report.check(model)
-    found: Measures = {"mean": level.mean(), "p_empty": level.p_empty}
-    if level.buffer is None:
-        found["decay_rate"] = level.decay_rate
-    else:
-        found |= _losses(model, level)
-    if atoms := getattr(level, "atoms", None):
-        found["atoms"] = [[float(x), float(mass)] for x, mass in atoms.items()]
-    found["sf"] = _pairs(report.levels, level.sf)
-    questions: dict[str, Callable[[], Measures]] = {}
-    if report.tail_probabilities:
-        questions["isf"] = lambda: {"isf": _pairs(report.tail_probabilities, level.isf)}
-    if report.moments:
-        questions["moments"] = lambda: {"moments": _each(report.moments, level.moment)}
-    if report.delay or report.delay_times:
-        questions["delay"] = lambda: _delay(model, report, keywords)
-    if report.busy_period:
-        questions["busy_period"] = lambda: {"busy_period": lf.busy_period(model, **keywords)}
-    questions |= _needing_no_law(model, lambda: level, report, keywords)
-    return found | _answers(questions)
+    report.check(analysis.model)
+    found: Measures = {}
+    errors: Measures = {}
+    unanswered: dict[str, str] = {}
 
+    def record(answers: Answers) -> None:
+        for name, x, answer in list(answers):
+            for table, number in ((found, answer.value), (errors, answer.relative_error)):
+                if x is None:
+                    table[name] = float(number)
+                else:
+                    table.setdefault(name, []).append([x, float(number)])
 
-def measure_unstable(
-    model: Any, buffered: Callable[[], Level], report: Report, keywords: Mapping[str, Any]
-) -> Measures:
-    """What can be answered without a stationary law. `buffered` makes the law for some buffer."""
-    return _answers(_needing_no_law(model, buffered, report, keywords))
-
-
-def queues(model: Any) -> tuple[FluidModel, ...]:
-    """A model's regimes, of which a FluidModel has one."""
-    return (model,) if isinstance(model, FluidModel) else model.regimes
+    has_law = bool(analysis.model.buffer or not analysis._source.instability)
+    if has_law:
+        record(_basics(analysis.stationary(), report))
+        found.setdefault("sf", [])
+    for name, answers in _further(analysis, report, has_law).items():
+        try:
+            record(answers)
+        except LargeFluidError as error:
+            unanswered[name] = str(error)
+    return found | {"errors": errors} | ({"unanswered": unanswered} if unanswered else {})
 
 
 def flatten(measures: Measures) -> dict[str, float]:
@@ -117,85 +109,73 @@ def flatten(measures: Measures) -> dict[str, float]:
     for name, value in measures.items():
         if isinstance(value, list):
             columns |= {f"{name}({x:.15g})": y for x, y in value}
-        elif name != "unanswered":
+        elif not isinstance(value, dict):
             columns[name] = value
     return columns
 
 
-def _needing_no_law(
-    model: Any, law: Callable[[], Any], report: Report, keywords: Mapping[str, Any]
-) -> dict[str, Callable[[], Measures]]:
-    def smallest_buffer() -> Measures:
+def _basics(level: Level, report: Report) -> Answers:
+    for name in ("mean", "p_empty", *(_losses(level) if level.buffer else ["decay_rate"])):
+        yield name, None, level._inexact(name)
+    for x, mass in level.atoms.items():
+        yield "atoms", x, Inexact.within(mass, level.error("cdf", x))
+    if report.levels:
+        tails = level._inexact("sf", report.levels)
+        yield from (("sf", x, tails[k]) for k, x in enumerate(report.levels))
+
+
+def _further(analysis: Analysis, report: Report, has_law: bool) -> dict[str, Answers]:
+    """The questions that may be refused one by one. None is put until its answers are read."""
+    source = analysis._source
+
+    def each(name: str, subject: Callable[[], Measured], measure: str, arguments: Any) -> Answers:
+        for x in arguments or ():
+            yield name, x, subject()._inexact(measure, x)
+
+    def delay() -> Answers:
+        yield "delay_mean", None, analysis.delay()._inexact("mean")
+        yield from each("delay_sf", analysis.delay, "sf", report.delay_times)
+        yield from each("delay_isf", analysis.delay, "isf", report.tail_probabilities)
+        yield from each("delay_moments", analysis.delay, "moment", report.moments)
+
+    def busy_period() -> Answers:
+        yield "busy_period", None, analysis._inexact("busy_period")
+
+    def by_buffer() -> Answers:
+        for size in report.buffers or ():
+            level = Level(source, source.model.with_buffer(size).buffer)
+            for name in ("mean", *_losses(level)):
+                yield f"{name}_by_buffer", size, level._inexact(name)
+
+    def smallest_buffer() -> Answers:
+        # An unstable queue has no law of its own to ask, and one for any buffer will do.
+        level = analysis.stationary() if has_law else Level(source, sum(source.sizing(math.inf)))
         target = {"loss_rate": report.target_loss_rate, "loss_ratio": report.target_loss_ratio}
-        return {"smallest_buffer": law().smallest_buffer(**target)}
+        yield "smallest_buffer", None, level._inexact("smallest_buffer", **target)
 
-    def reach(x: float) -> float:
-        return lf.reach_probability(model, x, **keywords)
-
-    def transform(s: float) -> float:
-        return _mean_transform(model, s, keywords)
-
-    questions: dict[str, Callable[[], Measures]] = {}
-    if report.buffers:
-        questions["buffers"] = lambda: _by_buffer(model, law(), report.buffers or [])
-    if report.target_loss_rate or report.target_loss_ratio:
-        questions["smallest_buffer"] = smallest_buffer
-    if report.reach:
-        questions["reach"] = lambda: {"reach": _each(report.reach, reach)}
-    if report.transform:
-        questions["transform"] = lambda: {"transform": _each(report.transform, transform)}
-    return questions
-
-
-def _answers(questions: Mapping[str, Callable[[], Measures]]) -> Measures:
-    found: Measures = {}
-    for name, question in questions.items():
-        try:
-            found |= question()
-        except LargeFluidError as error:
-            found.setdefault("unanswered", {})[name] = str(error)
-    return found
-
-
-def _pairs(arguments: list[float] | None, function: Callable[[Any], Any]) -> list[list[float]]:
-    values = function(arguments) if arguments else []
-    return [[x, float(y)] for x, y in zip(arguments or [], values, strict=True)]
-
-
-def _each(arguments: list[Any] | None, function: Callable[[Any], float]) -> list[list[float]]:
-    return [[x, float(function(x))] for x in arguments or []]
-
-
-def _losses(model: Any, level: Any) -> Measures:
-    ratio = {} if queues(model)[0].input_rates is None else {"loss_ratio": level.loss_ratio}
-    return {"p_full": level.p_full, "loss_rate": level.loss_rate, **ratio}
-
-
-def _by_buffer(model: Any, level: Any, buffers: list[float]) -> Measures:
-    found: Measures = {}
-    for size in buffers:
-        law = level.with_buffer(size)
-        for name, value in ({"mean": law.mean()} | _losses(model, law)).items():
-            found.setdefault(f"{name}_by_buffer", []).append([size, value])
-    return found
-
-
-def _delay(model: Any, report: Report, keywords: Mapping[str, Any]) -> Measures:
-    delay = lf.delay(model, **keywords)
-    tables = {
-        "delay_sf": _pairs(report.delay_times, delay.sf),
-        "delay_isf": _pairs(report.tail_probabilities, delay.isf),
-        "delay_moments": _each(report.moments, delay.moment),
+    questions = {
+        "isf": (has_law, each("isf", analysis.stationary, "isf", report.tail_probabilities)),
+        "moments": (has_law, each("moments", analysis.stationary, "moment", report.moments)),
+        "delay": (has_law and (report.delay or report.delay_times), delay()),
+        "busy_period": (has_law and report.busy_period, busy_period()),
+        "buffers": (True, by_buffer()),
+        "smallest_buffer": (report.target_loss_rate or report.target_loss_ratio, smallest_buffer()),
+        "reach": (True, each("reach", lambda: analysis, "reach_probability", report.reach)),
+        "transform": (True, (_mean_transform(analysis, s) for s in report.transform or ())),
     }
-    return {"delay_mean": delay.mean()} | {name: rows for name, rows in tables.items() if rows}
+    return {name: answers for name, (is_asked, answers) in questions.items() if is_asked}
 
 
-def _mean_transform(model: FluidModel, s: float, keywords: Mapping[str, Any]) -> float:
+def _losses(level: Level) -> list[str]:
+    has_input = level._source.regimes[0].input_rates is not None
+    return ["p_full", "loss_rate", *["loss_ratio"] * has_input]
+
+
+def _mean_transform(analysis: Analysis, s: float) -> tuple[str, float, Inexact]:
     """Ψ(s) in one number: its row sums, averaged with the stationary flows π c as weights."""
-    flow = lf.api.make_problem(model, **keywords).balance.flows[0]
+    problem = analysis._source.problem
+    flow = (problem.balance.weights * problem.model.rates)[problem.model.rising]
     if not flow.any():
         raise InputError("The level never rises, so there is no return to transform.")
-    sums = lf.return_transform(model, s, **keywords).sum(axis=1)
-    if hasattr(sums, "dask"):
-        sums = keywords["client"].compute(sums).result()
-    return float(np.real(flow @ sums) / flow.sum())
+    sums = problem.backend.fetch(analysis.return_transform(s).sum(axis=1))
+    return "transform", s, Inexact.within(flow @ sums / flow.sum(), PSI_TOLERANCE)

@@ -15,15 +15,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .._version import __version__
-from ..api import make_options
+from ..analysis import Analysis, Model
 from ..errors import StoreError
 from ..files.destination import Destination
 from ..files.store import is_finished, load_result, strict, write_store
-from ..solvers.problem import Step
-from .evaluation import Model, Summary, solve_model
+from ..solvers.options import Step
+from .evaluation import Evaluation, Summary, analysis_of
 from .job import Job
 from .plan import refuse_if_too_large
-from .report import queues
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -46,10 +45,7 @@ class Run:
     def summary(self, connection: Connection) -> Summary:
         """Solve, and keep nothing but the summary."""
         with connection as client:
-            refuse_if_too_large(self.job, self.model, None, client)
-            return strict(
-                solve_model(self.job, self.model, self._keywords(client), self._say).summary
-            )
+            return strict(self._evaluate(client, None).summary)
 
     def store(self, connection: Connection, out: Path, overwrite: bool) -> Summary:
         """Solve into a folder, going on from whatever the same command left there."""
@@ -63,7 +59,6 @@ class Run:
             folder.adopt()
             self._folder = folder
             with connection as client:
-                refuse_if_too_large(self.job, self.model, folder.out, client)
                 summary = self._solve_into(folder, client, overwrite)
             shutil.rmtree(folder.checkpoints, ignore_errors=True)
         return summary
@@ -75,21 +70,19 @@ class Run:
         return summary
 
     def _solve_into(self, folder: Destination, client: Client | None, overwrite: bool) -> Summary:
-        keywords: dict[str, Any] = self._keywords(client) | {"checkpoint": folder.checkpoints}
         try:
-            outcome = solve_model(self.job, self.model, keywords, self._say)
+            evaluation = self._evaluate(client, folder)
         except StoreError:
             if not overwrite:
                 raise
             self._say("discarding checkpoints that cannot be used")
             shutil.rmtree(folder.checkpoints)
-            outcome = solve_model(self.job, self.model, keywords, self._say)
-        variables = outcome.variables()
+            evaluation = self._evaluate(client, folder)
+        variables = evaluation.variables()
         self._say("writing the result")
-        solver = outcome.solution.linear_solver if outcome.solution else None
         attributes = _request(self.job, self.model) | {
-            "summary": outcome.summary,
-            "linear_solver": solver or make_options(1, **keywords).linear_solver.describe(),
+            "summary": evaluation.summary,
+            "linear_solver": evaluation.analysis._source.options.linear_solver.describe(),
             "workers": len(client.nthreads()) if client else 0,
             "versions": {"largefluid": __version__, "python": platform.python_version()}
             | {name: version(name) for name in _LIBRARIES},
@@ -97,12 +90,16 @@ class Run:
         }
         with folder.staging() as draft:
             write_store(draft, variables, attributes, client)
-        return strict(outcome.summary)
+        return strict(evaluation.summary)
 
-    def _keywords(self, client: Client | None) -> dict[str, Any]:
+    def _evaluate(self, client: Client | None, folder: Destination | None) -> Evaluation:
         place = f"on {len(client.nthreads())} Dask workers" if client else "in this process"
         self._say(f"solving {self.model.phases:,} phases {place}")
-        return self.job.solver.keywords | {"client": client, "callback": self._step}
+        checkpoint = folder and folder.checkpoints
+        keywords = {"client": client, "callback": self._step, "checkpoint": checkpoint}
+        analysis = analysis_of(self.job, self.model, keywords)
+        refuse_if_too_large(self.job, analysis, folder.out if folder else None, client)
+        return Evaluation(self.job, analysis, self._say)
 
     def _step(self, step: Step) -> None:
         total = step.expected and max(step.expected, step.index)
@@ -149,7 +146,7 @@ def finished_summary(
 def _request(job: Job, model: Model) -> dict[str, Any]:
     """What a stored result must share with a job to be its answer."""
     labels = hashlib.sha256(json.dumps(model.names).encode())  # what the fingerprint leaves out
-    for queue in queues(model):
+    for queue in Analysis(model)._source.regimes:
         if queue.input_rates is not None:
             labels.update(queue.input_rates.astype("<f8").tobytes())
     return strict(

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import PositiveInt
+from pydantic import Field, PositiveInt
 
 from .tables import Table
 
@@ -13,6 +13,7 @@ class SolverTable(Table):
     """The [solver] table: the keywords of `solve`, and whether Ψ itself is wanted."""
 
     method: Literal["auto", "adda", "sda", "sda-ss", "cr", "lr"] = "auto"
+    rtol: Annotated[float, Field(gt=0, lt=1)] | None = None
     entrywise: bool = False
     alpha: float | None = None
     beta: float | None = None

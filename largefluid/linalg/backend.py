@@ -1,12 +1,8 @@
-"""The few dense operations that the solvers need, and their in-process form.
-
-A `Matrix` supports ``@``, ``+``, ``-``, multiplication by a number, ``.T`` and ``.shape``. Its
-partner in ``@`` or ``+`` may be a SciPy sparse array. Its product with a NumPy vector or thin
-matrix is a NumPy array on the calling process. Everything else goes through a `Backend`.
-"""
+"""The few dense operations that the solvers need, and their in-process form."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from itertools import product
 from typing import Any, Protocol
@@ -16,7 +12,10 @@ import numpy as np
 from .._types import Array, Matrix, Sparse
 from ..errors import ResourceError
 from . import dense
+from .machine import Machine
 from .threads import blas_threads
+
+SMALL = 150  # rows below which dense arithmetic costs less than calling the sparse kind
 
 
 class ColumnSource(Protocol):
@@ -29,16 +28,24 @@ class Backend(Protocol):
     """Where dense matrices live: in this process, or in tiles on Dask workers."""
 
     tile: int
+    caller_bytes: float  # of fill or of thin factors that the calling process may be asked to keep
 
     @property
-    def cores(self) -> int:
-        """How many cores share the work."""
+    def machine(self) -> Machine:
+        """What the dense work runs on, for the forecast of its cost."""
+
+    @property
+    def caller(self) -> InProcess:
+        """The calling process, which does the sparse work."""
 
     def require(self, size: float, what: str) -> None:
         """Raise a ResourceError if that many bytes of dense blocks cannot be held."""
 
     def matrix(self, A: Sparse | Array) -> Matrix:
         """A sparse or small matrix, made dense."""
+
+    def blocks(self, A: Sparse, sides: Sequence[slice]) -> list[list[Any]]:
+        """A sparse matrix cut into blocks, in the form that multiplies fastest here."""
 
     def outer(self, left: Array, right: Array) -> Matrix:
         """The product of a tall and a wide matrix."""
@@ -58,7 +65,7 @@ class Backend(Protocol):
         N's diagonal is ignored. With N ≥ 0 and slack ≥ 0 every entry is accurate.
         """
 
-    def factorize(self, N: Matrix, slack: Matrix) -> Any:
+    def factorize(self, N: Matrix, slack: Matrix) -> Matrix:
         """Something that multiplies like `inverse`, and may be cheaper. `slack` may be a column."""
 
     def sums(self, A: Matrix) -> Matrix:
@@ -67,8 +74,8 @@ class Backend(Protocol):
     def vectors(self, *columns: Matrix) -> list[Array]:
         """Bring such columns to the calling process."""
 
-    def divide_rows(self, A: Matrix, column: Matrix) -> Matrix:
-        """Probabilities over a number per row, rounded to 1e-150. May overwrite A."""
+    def divide_rows(self, A: Matrix, column: Matrix, grain: float) -> Matrix:
+        """As `dense.divide_rows`. It may overwrite A."""
 
     def map(self, function: Callable[..., Array], *arguments: Any) -> Matrix:
         """An entrywise function of matrices, columns (n × 1), rows (1 × n) and numbers."""
@@ -82,18 +89,29 @@ class Backend(Protocol):
     def assemble(self, function: Callable[[slice, slice], Array], shape: Sequence[int]) -> Matrix:
         """The matrix whose tiles a function makes from their rows and columns."""
 
+    def durable(self, A: Matrix, reread: Callable[[], Matrix]) -> Matrix:
+        """A, or its saved copy where that is cheaper to recover after a loss."""
+
     def export(self, A: Matrix) -> Any:
         """The array that users get: NumPy in process, Dask on a cluster."""
+
+    def fetch(self, exported: Any) -> Array:
+        """A small array that was computed from exported ones, in the calling process."""
 
 
 class InProcess:
     """NumPy arrays and this process's BLAS."""
 
     tile = 1024  # for files only
+    caller_bytes = math.inf
 
     @property
-    def cores(self) -> int:
-        return blas_threads()
+    def machine(self) -> Machine:
+        return Machine(blas_threads())
+
+    @property
+    def caller(self) -> InProcess:
+        return self
 
     def require(self, size: float, what: str) -> None:
         if size < 1e9:
@@ -110,10 +128,14 @@ class InProcess:
     def matrix(self, A: Sparse | Array) -> Array:
         return dense.filled(A)
 
+    def blocks(self, A: Sparse, sides: Sequence[slice]) -> list[list[Any]]:
+        A = A.toarray() if A.shape[0] <= SMALL else A
+        return [[A[i, j] for j in sides] for i in sides]
+
     def outer(self, left: Array, right: Array) -> Array:
         return left @ right
 
-    def from_columns(self, source: ColumnSource, sizes: Sequence[int]) -> list[list[Array]]:
+    def from_columns(self, source: ColumnSource, sizes: Sequence[int]) -> list[list[Matrix]]:
         edges = np.cumsum([0, *sizes])
         blocks = [[np.empty((rows, columns), order="F") for columns in sizes] for rows in sizes]
         for j, size in enumerate(sizes):
@@ -122,29 +144,28 @@ class InProcess:
                 panel = source.columns(edges[j] + start, edges[j] + stop)
                 for row, part in zip(blocks, np.split(panel, edges[1:]), strict=False):
                     row[j][:, start:stop] = part
-        return blocks
+        return [list(row) for row in blocks]
 
     multiply_add = staticmethod(dense.multiply_add)
 
-    def inverse(self, N: Array | Sparse, slack: Array) -> Array:
+    def inverse(self, N: Matrix | Sparse, slack: Array) -> Array:
         return dense.inverse(self._filled(N), slack)
 
-    def factorize(self, N: Array | Sparse, slack: Array) -> Any:
-        return dense.factorize(self._filled(N), slack.ravel())
+    def factorize(self, N: Matrix | Sparse, slack: Matrix) -> Matrix:
+        return dense.factorize(self._filled(N), dense.filled(slack).ravel())
 
-    def _filled(self, N: Array | Sparse) -> Array:
+    def _filled(self, N: Matrix | Sparse) -> Array:
         self.require(24.0 * N.shape[0] ** 2, f"Inverting a dense matrix of order {N.shape[0]:,}")
         return dense.filled(N)
 
-    def sums(self, A: Array) -> Array:
+    def sums(self, A: Matrix) -> Array:
         return row_sums(A)[:, None]
 
-    def vectors(self, *columns: Array) -> list[Array]:
-        return [column.ravel() for column in columns]
+    def vectors(self, *columns: Matrix) -> list[Array]:
+        return [dense.filled(column).ravel() for column in columns]
 
-    def divide_rows(self, A: Array, column: Array) -> Array:
-        A *= 1 / column
-        return dense.flush(A)
+    def divide_rows(self, A: Matrix, column: Matrix, grain: float) -> Array:
+        return dense.divide_rows(A := dense.filled(A), dense.filled(column), grain, out=A)
 
     def map(self, function: Callable[..., Array], *arguments: Any) -> Array:
         return function(*map(dense.filled, arguments))
@@ -152,9 +173,9 @@ class InProcess:
     def largest(self, function: Callable[..., Array], *arguments: Any) -> float:
         return float(np.max(self.map(function, *arguments), initial=-np.inf))
 
-    def visit(self, function: Callable[[Array, slice, slice], Any], A: Array) -> list[Any]:
+    def visit(self, function: Callable[[Array, slice, slice], Any], A: Matrix) -> list[Any]:
         regions = product(*(spans(size, self.tile) for size in A.shape))
-        return [function(A[i, j], i, j) for i, j in regions]
+        return [function(dense.filled(A)[i, j], i, j) for i, j in regions]
 
     def assemble(self, function: Callable[[slice, slice], Array], shape: Sequence[int]) -> Array:
         A = np.empty(shape)
@@ -162,8 +183,14 @@ class InProcess:
             A[i, j] = function(i, j)
         return A
 
-    def export(self, A: Array) -> Array:
+    def durable(self, A: Matrix, reread: Callable[[], Matrix]) -> Matrix:
         return A
+
+    def export(self, A: Matrix) -> Matrix:
+        return A
+
+    def fetch(self, exported: Any) -> Array:
+        return exported
 
 
 def spans(size: int, tile: int) -> list[slice]:

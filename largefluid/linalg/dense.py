@@ -14,17 +14,16 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._types import Array, Matrix, Sparse
+from .._types import Array, Matrix
 from ..errors import AccuracyError
+from ..tolerances import EPS, GRAIN, STIFFEST
 
-EPS = float(np.finfo(float).eps)
 PANEL = 128  # columns solved at once: wide enough for BLAS, narrow enough for the cache
 
 _LEAF = 64
 _SMALLEST_FACTORS = 600
 _TIE_BREAK = 1 - 1e-6 * np.arange(_LEAF)
 _MOST_VISITS = 8.0
-_GRAIN = 2.0**-446  # its last bit is 1e-150, so a product of two such bits is still normal
 
 
 def filled(A: Any) -> Array:
@@ -32,15 +31,22 @@ def filled(A: Any) -> Array:
     return A.toarray() if sp.issparse(A) else A
 
 
-def flush(A: Array) -> Array:
-    """Round entries to multiples of 1e-150, in place. Subnormal numbers slow many processors."""
-    A += _GRAIN
-    A -= _GRAIN
+def grain_for(paces: Array) -> float:
+    """To what probabilities may be rounded, given each phase's jumps per unit of level."""
+    return GRAIN if paces.max() < STIFFEST * paces.min(where=paces > 0, initial=np.inf) else 0.0
+
+
+def divide_rows(A: Array, column: Array, grain: float, out: Array | None = None) -> Array:
+    """Probabilities over a number per row, rounded to multiples of `grain` unless that is zero."""
+    A = np.multiply(A, 1 / column, out=out)
+    if grain:
+        A += grain / EPS
+        A -= grain / EPS
     return A
 
 
-def multiply_add(A: Matrix, B: Matrix, C: Matrix | Sparse) -> Matrix:
-    """AB + C, with no temporary when all are ndarrays."""
+def multiply_add(A: Any, B: Any, C: Any) -> Any:
+    """AB + C for dense, sparse or tiled operands, with no temporary when all are ndarrays."""
     total = A @ B
     total += C
     return total
@@ -105,6 +111,10 @@ class Factors:
             multiply_add(self.entering, self.leaving, N[b, b]),
             multiply_add(self.entering, self.first @ slack[a], slack[b]),
         )
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return (sum(self.leaving.shape),) * 2
 
     def __matmul__(self, B: Array) -> Array:
         top = self.first @ B[self.a]

@@ -13,10 +13,10 @@ import scipy.sparse as sp
 
 from .._types import Array, Indices, Matrix, Sparse
 from ..errors import AccuracyError
+from ..tolerances import KILLING, SMALLEST_PIVOT
 from .backend import Backend, InProcess, row_sums
 
-_SMALLEST_PIVOT = 1e-280
-_KILLING = 1e-290
+_BYTES_PER_ENTRY = 400  # of a sparse matrix while it is thinned out, with all its copies
 
 
 @dataclass
@@ -35,7 +35,7 @@ def _thin_out(N: Sparse, slack: Array, most_entries: float) -> tuple[list[_Round
     rounds = []
     while (n := len(slack)) > 200 and N.nnz <= most_entries:
         pivots = row_sums(N) + slack
-        chosen = _independent_set(N, pivots > _SMALLEST_PIVOT)
+        chosen = _independent_set(N, pivots > SMALLEST_PIVOT)
         gone, kept = np.flatnonzero(chosen), np.flatnonzero(~chosen)
         # A sparse entry costs about as much as 600 dense multiplications.
         if float(n) ** 2 * gone.size < 600 * N.nnz:
@@ -97,28 +97,16 @@ def _merged(step: _Round, kept: Array, gone: Array) -> Array:
 def stationary_vector(N: Sparse, backend: Backend) -> Array:
     """The stationary law of an irreducible chain with transition rates N.
 
-    Entries are accurate in relative terms down to about 1e-270, and may underflow below that.
+    Entries are accurate in relative terms down to `RAREST`, and may underflow below that.
     """
     n = N.shape[0]
-    if n == 1:
-        return np.ones(1)
-    if N.nnz == 2 * (n - 1) and (up := N.diagonal(1)).all() and (down := N.diagonal(-1)).all():
-        return _birth_death(up, down)
     # On a cluster the caller must stay small, so the workers take over early.
-    most_entries = np.inf if isinstance(backend, InProcess) else max(10 * N.nnz, 1e6)
+    most_entries = max(10 * N.nnz, backend.caller_bytes / _BYTES_PER_ENTRY)
     rounds, core, _ = _thin_out(sp.csr_array(N / N.data.max()), np.zeros(n), most_entries)
     pi = dense_stationary_vector(core, 1.0, np.ones(core.shape[0]), backend)
     for step in reversed(rounds):
         pi = _merged(step, pi, step.entering.T @ pi / step.pivots)
         pi /= pi.max()
-    return pi / pi.sum()
-
-
-def _birth_death(up: Array, down: Array) -> Array:
-    """The product form, with its powers of two set aside so that it cannot overflow."""
-    powers = np.rint(np.cumsum(np.r_[0, np.log2(up) - np.log2(down)])).astype(np.int64)
-    pi = np.cumprod(np.r_[1, np.ldexp(up, -np.diff(powers)) / down])
-    pi = np.ldexp(pi, np.maximum(powers - powers.max(), -2000))
     return pi / pi.sum()
 
 
@@ -129,7 +117,7 @@ def dense_stationary_vector(N: Matrix, scale: float, guess: Array, backend: Back
     phase, this cannot overflow, wherever the probability lies.
     """
     n = len(guess)
-    life = backend.factorize(N * (1 / scale), np.full(n, _KILLING))
+    life = backend.factorize(N * (1 / scale), np.full(n, KILLING))
     laws = np.array([guess, guess * np.random.default_rng(0).random(n)])
     for _ in range(2):
         laws = laws / laws.sum(axis=1, keepdims=True) @ life

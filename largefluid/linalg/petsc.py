@@ -44,7 +44,7 @@ _latest_superlu_dist: list[list[Any]] = []
 class PETScSolver:
     """A `LinearSolver` that carries its options with it, so that workers do as the driver says."""
 
-    name = "petsc"
+    may_be_bypassed = False
 
     def __init__(self, options: Mapping[str, Any]) -> None:
         self.options = gather_options(options)
@@ -60,7 +60,7 @@ class PETScSolver:
         return Refined(N, slack, _KSP(assemble(N, slack), self.options))
 
     def describe(self) -> dict[str, Any]:
-        return {"name": self.name, **self.setup, "options": dict(self.options)}
+        return {"name": "petsc", **self.setup, "options": dict(self.options)}
 
 
 def _with_defaults(options: Mapping[str, str]) -> dict[str, str]:

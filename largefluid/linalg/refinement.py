@@ -15,11 +15,9 @@ import numpy as np
 
 from .._types import Array, Sparse
 from ..errors import AccuracyError
-from .dense import EPS
-from .sparse import TRUSTED
+from ..tolerances import EPS, RAREST, TRUSTED
 
 _ROUNDINGS = 64  # allowed in one equation, besides one for each of its terms
-_NEGLIGIBLE = 1e-280  # unknowns below this are at the mercy of underflow
 _MOST_ROUNDS = 150  # each gains a Krylov method's tolerance, and there are 280 decades to go
 
 
@@ -64,7 +62,7 @@ class Refined:
         """M⁻¹|B|, which is X where nothing cancels."""
         if (B < 0).any():
             X = self._stable(np.abs(B), transpose)
-        return np.abs(X) + _NEGLIGIBLE
+        return np.abs(X) + RAREST
 
     def _stable(self, B: Array, transpose: bool) -> Array:
         """The inner loop: an X whose componentwise backward error is that of rounding."""
@@ -94,8 +92,8 @@ class Refined:
         self, B: Array, X: Array, size: Array, transpose: bool
     ) -> tuple[Array, Array]:
         """The residual, and how large rounding may make it when |X| is at most `size`."""
-        N, size = self.N.T if transpose else self.N, size + _NEGLIGIBLE
-        terms = np.abs(self.diagonal) * size + N @ size + _NEGLIGIBLE
+        N, size = self.N.T if transpose else self.N, size + RAREST
+        terms = np.abs(self.diagonal) * size + N @ size + RAREST
         return B - self.diagonal * X + N @ X, self._rounding * terms
 
     @cached_property

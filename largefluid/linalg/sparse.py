@@ -8,14 +8,13 @@ from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
 from .._types import Array, Sparse
 from ..errors import AccuracyError
+from ..tolerances import TRUSTED
 from .elimination import Elimination
-
-TRUSTED = 1e-13  # the probability that a factorization may lose from a row
 
 
 class Factorization(Protocol):
@@ -28,7 +27,7 @@ class Factorization(Protocol):
 class LinearSolver(Protocol):
     """A picklable choice of how to factorize."""
 
-    name: str
+    may_be_bypassed: bool  # whether a dense inverse may stand in for it where that is faster
 
     def factorize(self, N: Sparse, slack: Array) -> Factorization:
         """Factorize the nonsingular M-matrix M with off-diagonal part −N and row sums `slack`.
@@ -57,27 +56,62 @@ class SuperLU:
                 options={"SymmetricMode": True},
             )
         except RuntimeError as error:
+            if "alloc" in str(error).lower():
+                raise MemoryError("A sparse factorization found no room.") from None
             raise AccuracyError(f"The sparse factorization failed: {error}.") from None
 
     def solve(self, B: Array, transpose: bool = False) -> Array:
         return self.factors.solve(B, "T" if transpose else "N")
 
+    @property
+    def has_positive_pivots(self) -> bool:
+        lu = self.factors
+        return bool((lu.U.diagonal() > 0).all() and (lu.perm_r == lu.perm_c).all())
+
+
+class Tridiagonal:
+    """The same for a birth–death chain, on which LAPACK is ten times as fast.
+
+    LAPACK would swap rows. So the pivots come from its symmetric routine, which never does, on the
+    symmetric matrix that is similar to M.
+    """
+
+    def __init__(self, M: Sparse) -> None:
+        below, above = M.diagonal(-1), M.diagonal(1)
+        self.pivots, _, failed = lapack.dpttrf(M.diagonal(), np.sqrt(-below) * np.sqrt(-above))
+        self.has_positive_pivots = not failed
+        unswapped = np.arange(1, M.shape[0] + 1, dtype=np.int32)
+        self.lu = below / self.pivots[:-1], self.pivots, above, np.zeros(above.size - 1), unswapped
+
+    def solve(self, B: Array, transpose: bool = False) -> Array:
+        return lapack.dgttrs(*self.lu, B, trans="T" if transpose else "N")[0]
+
+
+def lu_factors(M: Sparse) -> SuperLU | Tridiagonal:
+    """LU with diagonal pivots, of a matrix with no positive entry off its diagonal."""
+    n = M.shape[0]
+    if n > 2 and M.nnz <= 3 * n:
+        offsets = M.indices - np.repeat(np.arange(n, dtype=M.indices.dtype), np.diff(M.indptr))
+        if np.abs(offsets).max(initial=0) <= 1:
+            return Tridiagonal(M)
+    return SuperLU(M)
+
 
 class SciPySolver:
-    """SuperLU, replaced by GTH elimination for a matrix on which its pivots lose digits."""
+    """LU, replaced by GTH elimination for a matrix on which its pivots lose digits."""
 
-    name = "scipy"
+    may_be_bypassed = True
 
     def factorize(self, N: Sparse, slack: Array) -> Factorization:
         with contextlib.suppress(AccuracyError):
-            factors = SuperLU(assemble(N, slack))
+            factors = lu_factors(assemble(N, slack))
             # M·1 = slack, and a pivot's error shows in this one solve as a lost probability.
             if (slack < 0).any() or np.abs(factors.solve(slack) - 1).max() <= TRUSTED:
                 return factors
         return Elimination(N, slack)
 
     def describe(self) -> dict[str, Any]:
-        return {"name": self.name}
+        return {"name": "scipy"}
 
 
 class Deferred:
@@ -97,15 +131,3 @@ class Deferred:
                 solver, N, slack = self.recipe
                 self._factors = solver.factorize(N, slack)
         return self._factors.solve(B, transpose)
-
-
-def fills_in(N: Sparse) -> bool:
-    """Whether the factors of a matrix with N's pattern would be close to dense.
-
-    The envelope after a bandwidth-reducing ordering bounds the fill, and costs no factorization.
-    """
-    n = N.shape[0]
-    pattern = sp.csr_array(N + N.T + sp.eye_array(n))
-    position = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True))
-    first = np.minimum.reduceat(position[pattern.indices], pattern.indptr[:-1])
-    return 2 * float((position - first).sum()) > n**2 / 8

@@ -10,6 +10,8 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from ..errors import memory_guard
+
 _SMALL = 500  # phases below which waking a thread costs more than it gives
 
 
@@ -32,7 +34,7 @@ def computing(phases: int) -> Iterator[None]:
 
     SciPy's BLAS keeps to one thread. Its idle threads would fight NumPy's, and make a loop of
     sparse solves and dense products four times slower. NumPy's floating-point warnings are off,
-    since results are checked for finiteness instead.
+    since results are checked for finiteness instead. A failed allocation is a `ResourceError`.
     """
-    with _pools()[phases >= _SMALL].limit(limits=1), np.errstate(all="ignore"):
+    with _pools()[phases >= _SMALL].limit(limits=1), np.errstate(all="ignore"), memory_guard():
         yield

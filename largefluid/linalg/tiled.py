@@ -10,6 +10,7 @@ import operator
 import threading
 import uuid
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import chain, pairwise
 from typing import Any
 
@@ -17,14 +18,16 @@ import numpy as np
 import scipy.sparse as sp
 from distributed import Client
 
-from .._types import Array, Sparse
+from .._types import Array, Matrix, Sparse
 from ..errors import InputError
 from . import dense
-from .backend import ColumnSource, spans
+from .backend import ColumnSource, InProcess, spans
+from .machine import Machine
 from .tasks import Grid, Tasks
-from .tiling import choose_tiling, pivot_tiles
+from .tiling import Tiling, choose_tiling, pivot_tiles
 
 _THREAD = threading.local()
+_USUAL_MEMORY = 2e9  # taken for a worker that has no limit
 
 
 def on_client(client: Client, side: int, tile: int | None) -> OnDask:
@@ -32,7 +35,7 @@ def on_client(client: Client, side: int, tile: int | None) -> OnDask:
     if not isinstance(client, Client):
         raise InputError(f"client must be a distributed.Client, not a {type(client).__name__}.")
     cores, memory = resources(client)
-    return OnDask(client, *choose_tiling(side, cores, memory or 2e9, tile))
+    return OnDask(client, *choose_tiling(side, cores, memory or _USUAL_MEMORY, tile))
 
 
 def resources(client: Client) -> tuple[int, float | None]:
@@ -89,12 +92,16 @@ class Tiled:
 class OnDask:
     """The `Backend` of a `distributed.Client`, with the tiles and terms of a `Tiling`."""
 
+    caller_bytes = 4e8  # the scheduler keeps a copy of whatever tasks are given
+    caller = InProcess()
+
     def __init__(self, client: Client, tile: int, terms: int) -> None:
         self.tasks, self.tile, self.terms = Tasks(client), tile, terms
 
     @property
-    def cores(self) -> int:
-        return max(resources(self.tasks.client)[0], 1)
+    def machine(self) -> Machine:
+        cores, memory = resources(self.tasks.client)
+        return Machine(max(cores, 1), memory or _USUAL_MEMORY, Tiling(self.tile, self.terms))
 
     def require(self, size: float, what: str) -> None:
         """Workers spill to disk, so memory sets no limit here."""
@@ -155,6 +162,9 @@ class OnDask:
         grid = [[tile(i, j) for j in range(len(columns))] for i in range(len(rows))]
         return self._result((height, width), grid)
 
+    def blocks(self, A: Sparse, sides: Sequence[slice]) -> list[list[Any]]:
+        return [[A[i, j] for j in sides] for i in sides]
+
     def outer(self, left: Array, right: Array) -> Tiled:
         shape, tasks = (len(left), right.shape[1]), self.tasks
         rows, columns = self._spans(shape)
@@ -166,21 +176,22 @@ class OnDask:
         tasks.send()  # the factors are large, and should not pile up here
         return result
 
-    def multiply_add(self, A: Tiled, B: Tiled, C: Tiled) -> Tiled:
-        return self.product(A, B, plus=C)
+    def multiply_add(self, A: Matrix, B: Matrix, C: Matrix) -> Tiled:
+        return self.product(A, B, plus=self.matrix(C))
 
-    def matrix(self, A: Sparse | Array | Tiled) -> Tiled:
+    def matrix(self, A: Sparse | Matrix) -> Tiled:
         return A if isinstance(A, Tiled) else self.map(np.array, A)
 
-    def sums(self, A: Tiled) -> Tiled:
+    def sums(self, A: Matrix) -> Tiled:
         return self.product(A, np.ones((A.shape[1], 1)))
 
-    def vectors(self, *columns: Tiled) -> list[Array]:
+    def vectors(self, *columns: Matrix) -> list[Array]:
+        tiled = [self.matrix(column) for column in columns]
         self.tasks.send()
-        grids = self.tasks.client.gather([column.tiles for column in columns])
+        grids = self.tasks.client.gather([column.tiles for column in tiled])
         return [np.vstack([row[0] for row in grid]).ravel() for grid in grids]
 
-    def from_columns(self, source: ColumnSource, sizes: Sequence[int]) -> list[list[Tiled]]:
+    def from_columns(self, source: ColumnSource, sizes: Sequence[int]) -> list[list[Matrix]]:
         call, maker = self.tasks.call, self.tasks.shared(source)
         offsets = np.cumsum([0, *sizes]).tolist()
         cuts = [
@@ -208,9 +219,9 @@ class OnDask:
             for cut, height in zip(cuts, sizes, strict=True)
         ]
 
-    def inverse(self, N: Tiled | Sparse, slack: Array | Tiled) -> Tiled:
+    def inverse(self, N: Matrix, slack: Matrix) -> Tiled:
         N, call = self.matrix(N), self.tasks.call
-        column = slack if isinstance(slack, Tiled) else slack[:, None]
+        column = slack[:, None] if isinstance(slack, np.ndarray) else slack
         if (group := pivot_tiles(len(N.tiles), self.terms)) > 1:
             return self._inverse_by_groups(N, self.vectors(self.matrix(column))[0], group)
         grid, rows = [list(row) for row in N.tiles], spans(N.shape[0], self.tile)
@@ -248,10 +259,11 @@ class OnDask:
     def largest(self, function: Callable[..., Array], *arguments: Any) -> float:
         return float(np.max(self._each_tile(_largest, function, arguments).fetch()))
 
-    def divide_rows(self, A: Tiled, column: Tiled | Array) -> Tiled:
-        return self.map(_divide_rows, A, column)
+    def divide_rows(self, A: Matrix, column: Matrix, grain: float) -> Tiled:
+        return self.map(partial(dense.divide_rows, grain=grain), A, column)
 
-    def visit(self, function: Callable[[Array, slice, slice], Any], A: Tiled) -> list[Any]:
+    def visit(self, function: Callable[[Array, slice, slice], Any], A: Matrix) -> list[Any]:
+        A = self.matrix(A)
         rows, columns = self._spans(A.shape)
         grid = [
             [self.tasks.call(function, tile, i, j) for tile, j in zip(row, columns, strict=True)]
@@ -265,7 +277,11 @@ class OnDask:
             shape, [[self.tasks.call(function, i, j) for j in columns] for i in rows]
         )
 
-    def export(self, A: Tiled | Array) -> Any:
+    def durable(self, A: Matrix, reread: Callable[[], Matrix]) -> Matrix:
+        """The copy has no lineage: a lost tile is read again, and no step is repeated."""
+        return reread()
+
+    def export(self, A: Matrix) -> Any:
         import dask.array as da
 
         if not isinstance(A, Tiled):
@@ -277,6 +293,9 @@ class OnDask:
         array = da.Array(graph, name, chunks, dtype=float)
         array.__dask_scheduler__ = self.tasks.client.get  # which need not be the default client
         return array
+
+    def fetch(self, exported: Any) -> Array:
+        return self.tasks.client.compute(exported).result()
 
 
 def _products(total: Array | None, *factors: Any) -> Array:
@@ -302,10 +321,6 @@ def _entrywise(function: Callable[..., Any], *arguments: Any) -> Any:
 
 def _largest(function: Callable[..., Array], *arguments: Any) -> float:
     return float(np.max(_entrywise(function, *arguments)))
-
-
-def _divide_rows(A: Array, column: Array) -> Array:
-    return dense.flush(A * (1 / column))
 
 
 def _panel(source: ColumnSource, start: int, stop: int) -> Array:

@@ -6,8 +6,8 @@ A drop waits longer than t when the service over the next t is less than the lev
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import numpy.typing as npt
@@ -15,19 +15,28 @@ import scipy.sparse as sp
 
 from .._types import Array, Matrix
 from ..errors import AccuracyError, InputError, ResourceError
-from ..linalg.dense import EPS
+from ..inexact import Inexact
 from ..linalg.elimination import without_diagonal
 from ..linalg.threads import computing
 from ..model import FluidModel
-from ..regimes import RegimeModel
-from .level import Level, first_root, numbers
-from .queue import Queue
+from ..solvers.problem import Problem
+from ..solvers.routes import find_returns
+from ..tolerances import EPS, LAW_TOLERANCE, UNDERFLOW, rounding
+from .distribution import (
+    Measured,
+    first_crossing,
+    for_each_probability,
+    measure,
+    numbers,
+    scattered,
+)
+from .law import ModelLaw
+from .level import Level
+from .scope import Scope
 from .semigroup import Semigroup
 from .unlimited import joint
 
 MOST_PAIRS = 4000  # phases times rising phases, when the service rate varies
-
-_TOLERANCE = 1e-8  # on Little's law
 
 
 class Service:
@@ -37,8 +46,7 @@ class Service:
         capacity: The service rate if it is the same everywhere, else None.
     """
 
-    def __init__(self, model: FluidModel | RegimeModel) -> None:
-        regimes = model.regimes if isinstance(model, RegimeModel) else (model,)
+    def __init__(self, regimes: Sequence[FluidModel]) -> None:
         if regimes[0].input_rates is None:
             raise InputError(
                 "The delay needs the input and service rates, and the model has only net rates. "
@@ -57,111 +65,120 @@ class Service:
             )
 
 
-class Delay:
-    """The time that an accepted drop spends in the buffer, with the names of ``scipy.stats``.
+class Delay(Measured):
+    """The time that an accepted drop spends in the buffer, with the names of ``scipy.stats``."""
 
-    Attributes:
-        throughput: Fluid accepted, and so served, per unit of time.
-    """
-
-    def __init__(self, level: Level, service: Service, queue: Queue | None) -> None:
-        self._level, self._service, self._queue = level, service, queue
-        # An empty buffer passes its input straight on, and any other is served at the full rate.
-        passed = level.cdf(0.0, per_phase=True) @ service.inflow[0]
-        self._queued = float(level.sf(0.0, per_phase=True) @ service.rates[0])
-        self.throughput = float(passed + self._queued)
-        if not self.throughput > 0:
+    def __init__(self, level: Level, service: Service) -> None:
+        self._level, self._service = level, service
+        self._throughput = level._ask(self._served)
+        if not self._throughput.value > 0:
             raise InputError("No fluid passes through this queue, so there is no delay to measure.")
         if len(service.inflow) == 1:
-            offered = level.phase_probabilities @ service.inflow[0]
-            _require_equal(self.throughput + level.loss_rate, offered, "Output plus loss and input")
+            offered = Inexact(level.phase_probabilities @ service.inflow[0])
+            found = self._throughput + level._inexact("loss_rate")
+            _require_equal(found, offered, "Output plus loss and input")
+
+    def _served(self, law: ModelLaw) -> Inexact:
+        """An empty buffer passes its input on, and any other is served at the full rate."""
+        zero, service = np.zeros(1), self._service
+        return (law.head(zero, service.inflow[0]) + law.tail(zero, service.rates[0]))[0]
 
     @cached_property
-    def _law(self) -> Scaled | Paired:
+    def _law(self) -> Proportional | Paired:
         level, service = self._level, self._service
-        if service.capacity is not None or not self._queued:
-            return Scaled(level, service.capacity or 1.0, self._queued / self.throughput)
-        if self._queue is None or level.buffer is not None:
+        if service.capacity is not None or not level.sf(0.0):
+            return Proportional(level, service.capacity or 1.0, self._throughput)
+        if not level._source.has_psi or level.buffer is not None:
             raise InputError(
                 "With a varying service rate and a finite buffer or a boundary generator, only the "
                 "mean delay is computed. Estimate its tail with simulate(model).delay_sf(t)."
             )
-        law = Paired(self._queue, service, self.throughput)
-        _require_equal(law.moment(1), self.mean(), "The mean delay and Little's law")
+        law = Paired(level._source.problem, service, self._throughput)
+        _require_equal(law.moment(1), self._inexact("mean"), "The mean delay and Little's law")
         return law
 
-    def mean(self) -> float:
-        """E[delay], by Little's law."""
-        return self._level.mean() / self.throughput
+    @property
+    @measure
+    def throughput(self) -> Inexact:
+        """Fluid accepted, and so served, per unit of time."""
+        return self._throughput
 
-    def moment(self, order: int) -> float:
+    @measure
+    def mean(self) -> Inexact:
+        """E[delay], by Little's law."""
+        level = self._level
+        return level._ask(lambda law: law.moment(1, level._ones) / self._served(law)).clipped()
+
+    @measure
+    def moment(self, order: int) -> Inexact:
         """E[delay^order]."""
         if not isinstance(order, int | np.integer) or order < 0:
             raise InputError(f"The order of a moment is a whole number from 0 up, not {order!r}.")
         if order < 2:
-            return self.mean() if order else 1.0
-        if not math.isfinite(value := self._law.moment(int(order))):
+            return self._inexact("mean") if order else Inexact(1.0)
+        with np.errstate(all="ignore"):
+            found = self._law.moment(int(order))
+        if not math.isfinite(found.value):
             raise AccuracyError("That moment overflows. Choose a larger unit of time.")
-        return value
+        return found
 
-    def sf(self, t: npt.ArrayLike) -> Any:
+    @measure
+    def sf(self, t: npt.ArrayLike) -> Inexact:
         """P(delay > t), accurate in relative terms."""
         times = numbers(t, "A delay")
-        values = np.array(times < 0, dtype=float)
-        if (inside := (times >= 0) & (times < math.inf)).any():
-            values[inside] = np.minimum(self._law.sf(times[inside]), 1)
-        return values if values.ndim else float(values)
+        inside = (times >= 0) & (times < math.inf)
+        parts = [(inside, self._law.sf(times[inside]))] if inside.any() else []
+        return scattered(np.array(times < 0, dtype=float), parts).clipped(1.0)
 
-    def cdf(self, t: npt.ArrayLike) -> Any:
+    @measure
+    def cdf(self, t: npt.ArrayLike) -> Inexact:
         """P(delay ≤ t), as 1 − sf(t)."""
-        return 1 - self.sf(t)
+        return 1 - self._inexact("sf", t)
 
-    def isf(self, p: npt.ArrayLike) -> Any:
+    @measure
+    def isf(self, p: npt.ArrayLike) -> Inexact:
         """The smallest t ≥ 0 with P(delay > t) ≤ p."""
-        tails = numbers(p, "A probability")
-        if ((tails < 0) | (tails > 1)).any():
-            raise InputError(f"A probability lies between 0 and 1, but got {p!r}.")
-        waits, times = self.sf(0.0), np.zeros(tails.shape)
-        times[tails < waits] = [self._law.isf(tail) for tail in tails[tails < waits]]
-        return times if times.ndim else float(times)
+        waits = self.sf(0.0)
+        return for_each_probability(p, lambda q: self._law.isf(q) if q < waits else Inexact(0.0))
 
     def __repr__(self) -> str:
         return f"<Delay at throughput {self.throughput:.6g}>"
 
 
-class Scaled:
+class Proportional:
     """Constant service: the delay is level/capacity.
 
     Above any x ≥ 0 the level rises as much as it falls, so fluid is accepted there at the mean rate
     at which it is served. A drop therefore finds the level's own law, times capacity/throughput.
     """
 
-    def __init__(self, level: Level, capacity: float, waiting: float) -> None:
-        self.level, self.capacity = level, capacity
-        self.weight = waiting and waiting / level.sf(0.0)
+    def __init__(self, level: Level, capacity: float, throughput: Inexact) -> None:
+        self.level, self.capacity, self.weight = level, capacity, Inexact(capacity) / throughput
 
-    def sf(self, t: Array) -> Array:
-        return self.weight * self.level.sf(self.capacity * t)
+    def sf(self, t: Array) -> Inexact:
+        return self.weight * self.level._inexact("sf", self.capacity * t)
 
-    def isf(self, p: float) -> float:
-        return self.level.isf(p / self.weight) / self.capacity
+    def isf(self, p: float) -> Inexact:
+        found = self.level._inexact("isf", p / self.weight.value) / self.capacity
+        return found.plus_errors(route=self.weight.relative_error * found.value if p else 0.0)
 
-    def moment(self, order: int) -> float:
-        with np.errstate(all="ignore"):
-            return float(
-                self.weight * self.level.moment(order) / np.float64(self.capacity) ** order
-            )
+    def moment(self, order: int) -> Inexact:
+        mantissa, power = math.frexp(self.capacity)  # its power alone may overflow
+        unit = Inexact(mantissa**order, power=power * order)
+        return (self.weight * self.level._inexact("moment", order) / unit).unscaled()
 
 
 class Paired:
     """Varying service: the delay is phase-type on pairs of phases.
 
-    The level that a drop finds is the time to absorption under the `Ascent`'s S. Service runs that
+    The level that a drop finds is the time to absorption under the `Ladder`'s S. Service runs that
     clock down at a rate set by the queue's phase, so the pair moves by T ⊗ I + diag(service) ⊗ S.
     """
 
-    def __init__(self, queue: Queue, service: Service, throughput: float) -> None:
-        model, self.backend = queue.core.model, queue.core.backend
+    def __init__(self, whole: Problem, service: Service, throughput: Inexact) -> None:
+        has_psi = whole.returns or whole.options.with_psi
+        scope = Scope(whole, np.arange(whole.model.phases) if has_psi else whole.balance.closed)
+        model, self.backend, self.throughput = scope.problem.model, whole.backend, throughput
         n, p = model.phases, model.rising.size
         if n * p > MOST_PAIRS:
             raise ResourceError(
@@ -169,15 +186,19 @@ class Paired:
                 f"ones, and the limit is {MOST_PAIRS:,} such pairs. The mean has no limit, nor has "
                 "a constant service rate. Estimate the tail with simulate(model).delay_sf(t)."
             )
-        inflow, speed = service.inflow[0, queue.phases], service.rates[0, queue.phases]
+        inflow, speed = service.inflow[0, scope.phases], service.rates[0, scope.phases]
         with computing(n):
-            ascent, identity = queue.up, np.eye(p)
-            found = joint(queue.core, identity, ascent.regain @ identity)
-            S = sp.csr_array(ascent.rates @ identity)
-        self.first: Array = (found * inflow).T.ravel() / throughput
+            ladder, identity = scope.up, np.eye(p)
+            found = joint(
+                scope.problem, identity, ladder.regain @ identity, scope.problem.balance.pi
+            )
+            S = sp.csr_array(ladder.rates @ identity)
+        self.first: Array = (found * inflow).T.ravel()
+        self.error = 4 * rounding(n * p)
+        self.condition = find_returns(scope.problem, entrywise=True).crossings
         moves = sp.kron(model.transitions, sp.eye_array(p)) + sp.kron(sp.diags_array(speed), S)
         self.rates: Matrix = self.backend.matrix(without_diagonal(sp.csr_array(moves)))
-        self.exits: Array = np.outer(speed, ascent.exits).ravel()
+        self.exits: Array = np.outer(speed, ladder.exits).ravel()
         self.ones = np.ones(n * p)
 
     @cached_property
@@ -188,25 +209,34 @@ class Paired:
     def sojourns(self) -> Matrix:
         return self.backend.inverse(self.rates, self.exits)
 
-    def sf(self, t: Array) -> Array:
+    def sf(self, t: Array) -> Inexact:
         with computing(self.ones.size):
-            return self.first @ self.semigroup.apply(self.ones, t)
+            V = self.semigroup.apply(self.ones, t)
+            floor = self.first.sum() * self.semigroup.floor(t, V)
+            found = Inexact.within(self.first @ V, self.error, floor).conditioned(self.condition)
+        if not np.all(found.errors.route <= LAW_TOLERANCE * found.value + UNDERFLOW):
+            raise AccuracyError(
+                "A delay that long is decided by phases too rare for this route. Ask for a shorter "
+                "one, or solve the rare phases as a model of their own."
+            )
+        return found / self.throughput
 
-    def isf(self, p: float) -> float:
-        def excess(t: float) -> float:
-            return math.log(max(self.sf(np.array([t]))[0] / p, 1e-300))
+    def isf(self, p: float) -> Inexact:
+        typical = self.moment(1).value / self.sf(np.zeros(1)).value[0]
+        tail = lambda t: self.sf(np.array([t]))[0]  # noqa: E731
+        return first_crossing(tail, p, typical, math.inf) if p else Inexact(math.inf)
 
-        typical = self.moment(1) / self.first.sum()
-        return first_root(excess, typical, math.inf, 1e-13) if p else math.inf
-
-    def moment(self, order: int) -> float:
+    def moment(self, order: int) -> Inexact:
         v = self.ones
         with computing(v.size):
             for k in range(1, order + 1):
                 v = k * (self.sojourns @ v)
-            return float(self.first @ v)
+        found = Inexact.within(self.first @ v, (order + 1) * self.error)
+        return found.conditioned(self.condition, order) / self.throughput
 
 
-def _require_equal(a: float, b: float, what: str) -> None:
-    if not abs(a - b) <= _TOLERANCE * b:
-        raise AccuracyError(f"{what} disagree: {a:.12g} and {b:.12g}. Try method='adda'.")
+def _require_equal(a: Inexact, b: Inexact, what: str) -> None:
+    if not abs(a.value - b.value) <= LAW_TOLERANCE * b.value + a.error + b.error:
+        raise AccuracyError(
+            f"{what} disagree: {a.value:.12g} and {b.value:.12g}. Try method='adda'."
+        )

@@ -6,7 +6,7 @@ solutions combine one term that decays from each wall:
 
     near phases:  Y(x)a − P X(b − x)d            far phases:  Q Y(x)a − X(b − x)d
 
-Y and Q belong to one `Ascent`, and X and P to its mirror image. As the drift goes to zero, a and d
+Y and Q belong to one `Ladder`, and X and P to its mirror image. As the drift goes to zero, a and d
 grow like a common constant t. That part is carried separately, in the absorbed probabilities
 1 − Y·1 and 1 − X·1, which are known without subtraction. So the result is continuous through zero.
 """
@@ -16,21 +16,21 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from .._types import Array, Indices, Matrix
-from ..errors import AccuracyError
+from ..inexact import Inexact
 from ..linalg.backend import Backend
-from ..linalg.dense import EPS
-from ..solvers.problem import Problem
-from .ascent import Ascent
-from .level import Level, variance
+from ..solvers.problem import Problem, Returns
+from ..tolerances import EPS, GRAIN
+from .ladder import Ladder
+from .law import Weights, weighted
 from .semigroup import Semigroup, binomial_shift
-from .unlimited import joint
+from .unlimited import DenseLaw, joint
 
 _LARGE = 30.0  # the t above which it is carried separately
-_TOLERANCE = 1e-9
 
 # Every vector here has a twin that bounds it: the same sum with all its terms taken positive.
 # Arrays hold the value and its twin along their first axis, and this is the sign of a term that
@@ -42,22 +42,22 @@ Pair = tuple[Array, Array]  # on the near phases and on the far ones
 
 
 class Wall:
-    """An `Ascent`, followed across a buffer of a given size."""
+    """A `Ladder`, followed across a buffer of a given size."""
 
-    def __init__(self, ascent: Ascent, size: float, backend: Backend) -> None:
-        self.ascent, self.size, self.backend = ascent, size, backend
-        self.flow = Semigroup(ascent.rates, ascent.exits, backend, span=size)
-        self.absorbed = self.across(np.zeros(ascent.exits.size), 1.0)
-        self.failure = ascent.escape + ascent.regain @ self.absorbed
+    def __init__(self, ladder: Ladder, size: float, backend: Backend) -> None:
+        self.ladder, self.size, self.backend = ladder, size, backend
+        self.flow = Semigroup(ladder.rates, ladder.exits, backend, span=size)
+        self.absorbed = self.across(np.zeros(ladder.exits.size), 1.0)
+        self.failure = ladder.escape + ladder.regain @ self.absorbed
 
     def across(self, v: Array, absorbing: float) -> Array:
         return self.flow.apply(v, np.array([self.size]), absorbing)[:, 0]
 
     @cached_property
-    def crossing(self) -> Matrix:
+    def crossing(self) -> Matrix | None:
         """QY(b): the process crosses the whole buffer. Row sums 1 − `failure`; None if tiny."""
         span = self.flow.whole_span()
-        return None if span is None else self.ascent.regain @ span
+        return None if span is None else self.ladder.regain @ span
 
 
 @dataclass
@@ -85,7 +85,7 @@ class Profile:
         def integrals(wall: Wall, v: Array, t: float) -> Array:
             total = wall.flow.integrals(v, size, order - 1)
             if t:  # by parts: the absorbed probability has the derivative e^(Sx)·exits
-                ramp = wall.flow.integrals(wall.ascent.exits, size, order)[:, 1:]
+                ramp = wall.flow.integrals(wall.ladder.exits, size, order)[:, 1:]
                 total += (t * np.outer(wall.absorbed, size**powers) + abs(t) * ramp) / powers
             return order * total
 
@@ -103,7 +103,7 @@ class Profile:
 
     def _combined(self, Y: Flow, X: Flow, constant: float = 1.0) -> Pair:
         """The formula at the top, for any linear image Y and X of the decaying terms and twins."""
-        near, far = self.near.ascent, self.far.ascent
+        near, far = self.near.ladder, self.far.ladder
         Ya = Y(self.a, self.t)
         Xd = np.zeros((2, far.exits.size, Ya.shape[2]))
         if self.d.any():  # else the far wall is out of reach, and its exponential is not needed
@@ -138,12 +138,14 @@ class Crossing:
         The added entry keeps it regular at zero drift. None if a round trip is negligible.
         """
         # The wall that absorbs more comes first, as it may make the other's matrix needless.
-        walls = sorted((self.near, self.far), key=lambda wall: -wall.absorbed.max())
-        if any(wall.crossing is None for wall in walls):
+        first = max(self.near, self.far, key=lambda wall: wall.absorbed.max())
+        if first.crossing is None or (there := self.near.crossing) is None:
             return None
-        slack = self.far.failure + self.far.crossing @ self.near.failure
-        r = int(self.near.ascent.flow.argmax())
-        round_trip = self.far.crossing @ self.near.crossing
+        if (back := self.far.crossing) is None:
+            return None
+        slack = self.far.failure + back @ self.near.failure
+        r = int(self.near.ladder.flow.argmax())
+        round_trip = back @ there
         return self.near.backend.inverse(round_trip, slack + (np.arange(slack.size) == r)), slack, r
 
     def solve(self, given: Array) -> Profile:
@@ -157,26 +159,25 @@ class Crossing:
                 a = x + np.outer(_MINUS * x[:, r] / y[r], y)
             else:
                 a, t = x + np.outer(x[:, r] / y[r], z), 0.0
-        ascent = self.near.ascent
-        arriving = (ascent.regain @ _twins(self.near.across, a, t).T).T
-        d = arriving + np.outer(_MINUS, t * ascent.escape)
+        ladder = self.near.ladder
+        arriving = (ladder.regain @ _twins(self.near.across, a, t).T).T
+        d = arriving + np.outer(_MINUS, t * ladder.escape)
         return Profile(self.near, self.far, a, d, t)
 
 
-class Finite(Level):
+class Finite(DenseLaw):
     """The stationary level between 0 and `buffer`."""
 
-    buffer: float
-    decay_rate = np.nan  # belongs to the unlimited buffer
-
-    def __init__(self, problem: Problem, up: Ascent, down: Ascent, buffer: float) -> None:
-        self.problem, self.buffer = problem, buffer
-        self.phase_probabilities = problem.balance.pi
-        self.bottom, self.top = (Wall(ascent, buffer, problem.backend) for ascent in (up, down))
-        self.upward, self.downward = (
-            Crossing(self.bottom, self.top),
-            Crossing(self.top, self.bottom),
-        )
+    def __init__(
+        self, problem: Problem, found: Returns, up: Ladder, down: Ladder, buffer: float
+    ) -> None:
+        super().__init__(problem, found)
+        self.buffer = buffer
+        self.bottom, self.top = (Wall(ladder, buffer, problem.backend) for ladder in (up, down))
+        self.upward = Crossing(self.bottom, self.top)
+        self.downward = Crossing(self.top, self.bottom)
+        jumps = buffer * max(self.bottom.flow.pace, self.top.flow.pace)
+        self.condition = min(self.condition, 1 + jumps)  # a wall ends the crossings of a level
 
     @cached_property
     def above(self) -> Profile:
@@ -186,52 +187,58 @@ class Finite(Level):
     def below(self) -> Profile:
         return self.downward.solve(np.ones((2, self.top.absorbed.size)))
 
-    def _tables(self, rising: Array, falling: Array) -> Array:
-        """The joint probabilities and their twin, unless the totals or the flows have cancelled."""
-        tables = np.array([joint(self.problem, rising[k], falling[k]) for k in (0, 1)])
-        speeds = np.abs(self.problem.model.rates)
-        total, twin = tables @ np.column_stack([np.ones(speeds.size), speeds / speeds.max()])
-        if not (10 * EPS * twin <= _TOLERANCE * total + 1e-300).all():
-            raise AccuracyError("The finite buffer's law cancels in the form that reuses Ψ and Ψ̂.")
-        return tables
-
-    def _above(self, x: Array) -> Array:
-        return self._tables(*self.above.at(x, self.buffer - x))
-
-    def _below(self, x: Array) -> Array:
-        return self._tables(*self.below.at(self.buffer - x, x)[::-1])
-
-    def _tail(self, x: Array, per_phase: bool) -> Array:
-        return self._above(x)[0]
-
-    def _head(self, x: Array, per_phase: bool) -> Array:
-        return self._below(x)[0]
-
-    def _full(self) -> Array:
-        return self._above(np.array([self.buffer]))[0, 0]
-
     @cached_property
     def slopes(self) -> tuple[Profile, Profile]:
         """The density given the phase. At a wall it is the flow out of the mass that sits there."""
-        model = self.problem.model
+        model, top = self.problem.model, np.array([self.buffer])
 
-        def released(mass: Array, phases: Indices, wall: Wall) -> Array:
-            flow = np.where(wall.ascent.flow, wall.ascent.flow, np.inf)
-            return (np.maximum(mass[:, 0], 0) @ model.transitions)[:, phases] / flow
+        def released(mass: Pair, phases: Indices, wall: Wall) -> Array:
+            flow = np.where(wall.ladder.flow, wall.ladder.flow, np.inf)
+            twins = np.maximum(self._twins(mass, self.balance.weights)[:, 0], 0)
+            return (twins @ model.transitions)[:, phases] / flow
 
-        empty, full = self._below(np.zeros(1)), self._above(np.array([self.buffer]))
         return (
-            self.upward.solve(released(empty, model.rising, self.bottom)),
-            self.downward.solve(released(full, model.falling, self.top)),
+            self.upward.solve(released(self._below(np.zeros(1)), model.rising, self.bottom)),
+            self.downward.solve(released(self._above(top), model.falling, self.top)),
         )
 
-    def _density(self, x: Array, per_phase: bool) -> Array:
+    def tail(self, x: Array, weights: Weights) -> Inexact:
+        return self._probability(self._above(x), weights)
+
+    def head(self, x: Array, weights: Weights) -> Inexact:
+        return self._probability(self._below(x), weights)
+
+    def full(self, weights: Weights) -> Inexact:
+        return self.tail(np.array([self.buffer]), weights)[0]
+
+    def density(self, x: Array, weights: Weights) -> Inexact:
         up, down = self.slopes[0].at(x, self.buffer - x), self.slopes[1].at(self.buffer - x, x)
-        return self._tables(up[0] + down[1], up[1] + down[0])[0]
+        pace = max(self.bottom.flow.pace, self.top.flow.pace)
+        return (
+            self._probability(((up[0] + down[1]) / pace, (up[1] + down[0]) / pace), weights) * pace
+        )
 
-    def _moment(self, order: int, per_phase: bool) -> Array:
-        return self._tables(*self.above.moment(order))[0, 0]
+    def moment(self, order: int, weights: Weights, origin: float = 0.0) -> Inexact:
+        pair = self.below.moment(order)[::-1] if origin else self.above.moment(order)
+        floor = GRAIN * self.balance.pi.size * max(twins[1].max() for twins in pair)
+        found = self._table(pair, (order + 1) * self.error, floor, weights)[0]
+        return self.conditioned(found, order) * (-1.0 if origin else 1.0) ** order
 
-    def _variance_from_top(self) -> float:
-        first, second = (self._tables(*self.below.moment(k)[::-1])[0].sum() for k in (1, 2))
-        return variance(first, second) or super()._variance_from_top()
+    def _above(self, x: Array) -> Pair:
+        return self.above.at(x, self.buffer - x)
+
+    def _below(self, x: Array) -> Pair:
+        return self.below.at(self.buffer - x, x)[::-1]
+
+    def _probability(self, pair: Pair, weights: Weights) -> Inexact:
+        bounds, top = np.vstack([twins[1] for twins in pair]), np.array([self.buffer])
+        floor = np.maximum(*(wall.flow.floor(top, bounds) for wall in (self.bottom, self.top)))
+        return self.conditioned(self._table(pair, self.error, floor[:, None], weights))
+
+    def _twins(self, pair: Pair, pi: Array) -> Array:
+        return np.array([joint(self.problem, pair[0][k], pair[1][k], pi) for k in (0, 1)])
+
+    def _table(self, pair: Pair, relative: float, floor: Any, weights: Weights) -> Inexact:
+        """Joint quantities from conditional ones. What cancelled in them shows in their twin."""
+        table, twin = self._twins(pair, self.balance.pi)
+        return weighted(Inexact.within(table, relative, 10 * EPS * twin + floor), weights)

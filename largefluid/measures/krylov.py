@@ -14,8 +14,8 @@ import numpy as np
 from scipy.linalg import expm
 
 from .._types import Array
-from ..linalg.dense import EPS
 from ..solvers.adi import Resolvent, Side
+from ..tolerances import EPS
 
 _BAND = 4.0  # one Krylov space serves the levels within this factor
 _EULER_STEPS = (8, 12, 32, 48, 128, 192)

@@ -2,6 +2,7 @@
 
 With α = β = h/2, doubling's first strip is the trapezoidal rule across a height h. It is exact to
 rounding once h is 2⁻²⁴ of the level between two jumps, and doubling it gives the whole layer.
+Nothing is rounded away, so that probabilities keep their digits until they underflow.
 
 The seams are then read backwards. What flows into a strip determines what crosses its seam, and so
 what flows into its two halves. That map is linear, so any number of strips of one height descend
@@ -13,36 +14,56 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from functools import cached_property
-from itertools import islice
+from itertools import count, islice
 
 import numpy as np
 import scipy.sparse as sp
 
 from .._types import Array, Matrix
-from ..errors import AccuracyError
+from ..errors import AccuracyError, NoStationaryLawError
+from ..inexact import Inexact
 from ..linalg.backend import row_sums
 from ..model import FluidModel
-from ..solvers.balance import SMALLEST_MARGIN
-from ..solvers.censoring import Censored
+from ..solvers.balance import closed_classes
+from ..solvers.decay import PERRON_TOLERANCE, perron_root
 from ..solvers.problem import Problem
 from ..solvers.start import start
 from ..solvers.strip import Seam, Strip
-from .decay import perron_root
+from ..tolerances import FAINT, SMALLEST_MARGIN, TINY
 from .semigroup import binomial_shift
 
 ROUTE = "layers"
 REFINEMENTS = 24  # the trapezoidal rule's error is then 4⁻²⁴
 
-_MOST_DOUBLINGS = 400
+_MOST_DOUBLINGS = 900
 
 
-def two_sided(model: FluidModel) -> FluidModel:
-    """The model with an isolated phase for each direction that it lacks, so no block is empty."""
+def two_sided(problem: Problem) -> Problem:
+    """With an isolated phase for each direction that the model lacks, so that no block is empty."""
+    model = problem.model
     lacking = [sign for sign in (1.0, -1.0) if not (sign * model.rates > 0).any()]
     if not lacking:
-        return model
+        return problem
     T = sp.block_diag([model.generator, sp.csr_array((len(lacking),) * 2)])
-    return FluidModel(T, np.append(model.rates, lacking))
+    return Problem(FluidModel(T, np.append(model.rates, lacking)), problem.options)
+
+
+def require_motion(model: FluidModel, label: str) -> None:
+    """Refuse zero-rate phases that are never left, in which a path would never cross the layer."""
+    for phases in closed_classes(model):
+        if not model.rates[phases].any():
+            raise NoStationaryLawError(
+                f"{label} has a closed set of {phases.size} zero-rate phases, among them phase "
+                f"{phases[0]}. The level freezes there wherever it happens to be. Add a transition "
+                "out of them, or give one of them a rate."
+            )
+
+
+def drift_unresolved(height: float) -> AccuracyError:
+    return AccuracyError(
+        f"The load is 1 to within rounding, and over a height of {height:.3g} that rounding "
+        "decides where the level goes. Choose lower levels, a smaller buffer or another load."
+    )
 
 
 def subdivide(model: FluidModel, width: float) -> tuple[float, int]:
@@ -53,27 +74,23 @@ def subdivide(model: FluidModel, width: float) -> tuple[float, int]:
         return math.ldexp(1 / (pace or 1), -REFINEMENTS), _MOST_DOUBLINGS
     if not width * pace < 2.0 ** (_MOST_DOUBLINGS - REFINEMENTS):
         raise AccuracyError(
-            f"A band of levels of height {width:g} spans more than 1e113 jumps of the phase. "
+            f"A band of levels of height {width:g} spans more than 1e263 jumps of the phase. "
             "Leave the buffer unlimited, or remove the most extreme rates."
         )
     doublings = REFINEMENTS + math.ceil(math.log2(max(width * pace, 1)))
     return math.ldexp(width, -doublings), doublings
 
 
-def climb(problem: Problem, model: FluidModel, height: float) -> Iterator[Seam]:
+def climb(problem: Problem, height: float) -> Iterator[Seam]:
     """The seams of the strips of 2, 4, 8, ... times that height."""
-    backend = problem.backend
-    strip = start(model, height / 2, height / 2, backend, problem.options.linear_solver)
-    while True:
-        seam = Seam(strip, strip, backend)
+    strip = start(problem, height / 2, height / 2, grain=0.0)
+    for step in count(1):
+        seam = Seam(strip, problem.backend, grain=0.0)
         height *= 2
         # Any real drift carries more than this across a strip, in one direction or the other.
         if max(map(np.max, seam.across)) < SMALLEST_MARGIN / 2:
-            raise AccuracyError(
-                f"The load is 1 to within rounding, and over a height of {height:.3g} that "
-                "rounding decides where the level goes. Choose lower levels or another load."
-            )
-        problem.report(ROUTE, len(problem.history) + 1, math.nan, height, None)
+            raise drift_unresolved(height)
+        problem.options.log.step(ROUTE, step, math.nan, height, None)
         yield seam
         strip = seam.stacked()
 
@@ -86,13 +103,14 @@ class Layer:
 
     Attributes:
         strip: The whole layer, seen from outside.
+        crossings: The most times that a path is expected to cross its middle.
         entries: The rows of the identity that pick the rising, and the falling, phases.
     """
 
     def __init__(self, problem: Problem, width: float) -> None:
         self.backend, self.phases = problem.backend, problem.model.phases
-        model = two_sided(problem.model)
-        self.censored = Censored(model, problem.options.linear_solver)
+        problem = two_sided(problem)
+        model, self.censored = problem.model, problem.censored
         self.split = model.rising.size
         identity = sp.eye_array(model.phases, self.phases, format="csr")
         self.entries = identity[model.rising], identity[model.falling]
@@ -102,14 +120,30 @@ class Layer:
         what = f"A regime of {self.phases:,} phases"
         self.backend.require(size * (doublings if width < math.inf else 2 * REFINEMENTS), what)
         self.seams: list[Seam] = []
-        for seam in islice(climb(problem, model, self.height), doublings):
+        for seam in islice(climb(problem, self.height), doublings):
             self.seams.append(seam)
-            if math.isinf(width) and not (seam.across[0] @ self.entries[0]).max() > 1e-150:
+            if math.isinf(width) and not (seam.across[0] @ self.entries[0]).max() > TINY:
                 break
         if len(self.seams) == _MOST_DOUBLINGS and math.isinf(width):
-            raise AccuracyError("The level in the top regime does not come down. Give it a buffer.")
+            raise AccuracyError(
+                "An excursion of the level spans more than 1e263 jumps of the phase. "
+                "Give the model a buffer, or remove its most extreme rates."
+            )
         self.width = math.ldexp(self.height, len(self.seams))
         self.strip: Strip = self.seams[-1].stacked()
+        self.crossings = float(row_sums(self.seams[-1].visits).max())
+
+    def through(self, upward: bool) -> tuple[Matrix, int]:
+        """E or F as a matrix of size at least `FAINT`, and the power of two that it leaves out."""
+        side = 0 if upward else 1
+        faint = [seam for seam in self.seams if seam.across[side].max() < FAINT]
+        X, power = (faint[0].strip if faint else self.strip)[3 * side], 0
+        for seam in faint:
+            (_, G, H, _), M = seam.strip, seam.visits
+            X = X @ (M @ X if upward else self.backend.multiply_add(H, M @ (G @ X), X))
+            shift = math.frexp(row_sums(X).max() / FAINT)[1]
+            X, power = X * math.ldexp(1.0, -shift), 2 * power + shift
+        return X, power
 
     def around(self, inflow: Array, x: Array) -> tuple[Array, Array, Array]:
         """By phase, the mass below each height x, the density there, and the mass above it."""
@@ -132,31 +166,36 @@ class Layer:
         above = (h * (bottom[2] + top[2]) + (h - x) * (here + top[1])) / 2
         return self._by_phase(below), self._by_phase(here * ~beyond), self._by_phase(above)
 
-    def moments(self, inflow: Array, floor: float, order: int) -> Array:
-        """Row k: the integral of level^k times the density, if the layer begins at `floor`."""
-        # Row k adds up the strips' inflows, each times the kth power of its own floor.
-        powers = np.arange(order + 1.0)
-        flows = np.outer(floor**powers, inflow)
+    def moments(self, inflow: Array, distance: float, order: int, downward: bool = False) -> Array:
+        """Row k: the integral of the density times the kth power of the distance from a level.
+
+        That level is `distance` below the layer, or with `downward`, above it.
+        """
+        # Row k adds up the strips' inflows, each times the kth power of its own distance.
+        powers, outward = np.arange(order + 1.0), slice(None, None, -1 if downward else 1)
+        flows = np.outer(distance**powers, inflow)
         for seam, half in self._descent():
-            lower, upper = self._halves(seam, flows)
-            flows = lower + binomial_shift(half, order).T @ upper
-        bottom, top = self._faces(flows)
+            near, far = self._halves(seam, flows)[outward]
+            flows = near + binomial_shift(half, order).T @ far
+        near, far = self._faces(flows)[outward]
         lag = np.abs(powers[:, None] - powers)
         weights = binomial_shift(self.height, order).T * self.height / (lag + 2)
-        return self._by_phase(weights / (lag + 1) @ bottom + weights @ top)
+        return self._by_phase(weights / (lag + 1) @ near + weights @ far)
 
     @cached_property
-    def decay_rate(self) -> float:
+    def decay_rate(self) -> Inexact:
         """For an unlimited layer, from the Perron root of e^(Kx) = E(I − ΨH)⁻¹."""
         if not self.entries[0].nnz:
-            return math.inf
-        index = np.arange(self.split)
+            return Inexact(math.inf)
+        index, backend, (never, psi, _, _) = np.arange(self.split), self.backend, self.strip
         for seam, height in self._descent():  # noqa: B007 (the last height is the one used)
-            crossings: Matrix = seam.lower.E @ Seam(seam.lower, self.strip, self.backend).visits
-            if self.backend.largest(_diagonal, crossings, index[:, None], index) > 1e-60:
+            E, _, H, F = seam.strip
+            growth = E @ backend.factorize(psi @ H, backend.sums(never) + psi @ backend.sums(F))
+            if backend.largest(_diagonal, growth, index[:, None], index) > FAINT:
                 break
-        crossings = crossings * (1 / (largest := row_sums(crossings).max()))
-        return -math.log(perron_root(crossings, np.ones(self.split)) * largest) / height
+        growth = growth * (1 / (largest := row_sums(growth).max()))
+        rate = -math.log(perron_root(growth, np.ones(self.split)) * largest) / height
+        return Inexact.within(rate, PERRON_TOLERANCE).conditioned(self.crossings, order=1)
 
     def _descent(self) -> Iterator[tuple[Seam, float]]:
         """The seams from the top down, each with the height of the strips that it joins."""
@@ -165,7 +204,7 @@ class Layer:
 
     def _halves(self, seam: Seam, inflow: Array) -> tuple[Array, Array]:
         """The inflows of a strip's lower and upper half."""
-        E, G, H, F = seam.lower
+        E, G, H, F = seam.strip
         rising, falling = self._sides(inflow)
         down = falling @ F
         up = (rising @ E + down @ H) @ seam.visits
@@ -173,7 +212,7 @@ class Layer:
 
     def _faces(self, inflow: Array) -> tuple[Array, Array]:
         """The flows across the bottom and the top of the thinnest strip."""
-        E, G, H, F = self.seams[0].lower
+        E, G, H, F = self.seams[0].strip
         rising, falling = self._sides(inflow)
         return (
             _like(inflow, rising, rising @ G + falling @ F),

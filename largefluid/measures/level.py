@@ -3,216 +3,355 @@
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 import numpy.typing as npt
 
 from .._types import Array
-from ..errors import AccuracyError, InputError
+from ..errors import AccuracyError, InputError, LargeFluidError
+from ..inexact import Errors, Inexact
+from ..solvers.choice import PhasesOmitted
+from ..solvers.options import Verdict
+from ..solvers.solution import Solution
+from ..tolerances import LAW_TOLERANCE, UNDERFLOW
+from .distribution import (
+    Measured,
+    first_crossing,
+    for_each_probability,
+    measure,
+    numbers,
+    scattered,
+)
+from .law import ModelLaw, Source, Weights
 
-Table = Callable[[Array, bool], Array]
+Question = Callable[[ModelLaw], Inexact]
 
 _CHUNK = 4_000_000  # entries of a levels-by-phases table that are held at once
+_ZERO = np.zeros(1)
 
 
-class Level(ABC):
+class Level(Measured):
     """The stationary level, with the method names of ``scipy.stats``.
 
     With ``per_phase=True`` a method gains a last axis over the phases, in the model's order, and
     gives joint quantities such as P(level > x, phase = i), which sum to the total.
 
+    Every value is checked against its estimated error, which `error` tells. One that misses the
+    accuracy is worked on further, then left to the next route, and in the end refused.
+
     Attributes:
-        route: Which algorithm produced the law.
-        iterations, residual: That algorithm's steps, and its residual.
         buffer: The largest level, or None.
-        phase_probabilities: The stationary law of the phase.
+        route: The algorithm that answered last.
+        iterations, residual: That algorithm's steps, and its residual.
+        phases_kept: The phases that it worked on. The others are too rare to affect the answer.
+        regime_probabilities: P(regime, phase). A threshold counts to the regime above it.
+        atoms: P(level = threshold), for each threshold.
     """
 
-    route: str
-    iterations = 0
-    residual = 0.0
-    buffer: float | None = None
-    phase_probabilities: Array
+    def __init__(self, source: Source, buffer: float | None) -> None:
+        self._source, self.buffer = source, buffer
+        self._laws = source.laws(buffer)
+        self._laws.answer(self._adopt)
 
-    # A route supplies these five. A table has a row per level, for 0 ≤ x < buffer, and a column
-    # per phase. Unless `per_phase`, its columns may come summed into one.
+    def _adopt(self, law: ModelLaw) -> None:
+        self.route, self.iterations, self.residual = law.route, law.iterations, law.residual
+        self.phases_kept, self.atoms = law.phases, law.atoms
+        self.regime_probabilities = law.regime_probabilities
 
-    @abstractmethod
-    def _tail(self, x: Array, per_phase: bool) -> Array:
-        """P(level > x, phase)."""
+    def _ask(
+        self, question: Question, per_phase: bool = False, slack: float = UNDERFLOW
+    ) -> Inexact:
+        """The first answer that is accurate. Values by phase are judged against their total."""
+        rtol = self._source.options.rtol
 
-    @abstractmethod
-    def _head(self, x: Array, per_phase: bool) -> Array:
-        """P(level ≤ x, phase)."""
+        def allowed(found: Inexact, tolerance: float) -> Any:
+            size = np.abs(found.value)
+            size = size.sum(axis=-1, keepdims=True) if per_phase else size
+            return tolerance * size + Inexact(slack, power=-found.power).unscaled().value
 
-    @abstractmethod
-    def _density(self, x: Array, per_phase: bool) -> Array:
-        """The derivative of `_head` from the right."""
+        def accurate(law: ModelLaw) -> Inexact:
+            while True:
+                found = question(law)
+                route, omitted, inherent = found.errors
+                room = allowed(found, rtol or law.tolerance)
+                if rtol:  # where the inherent error leaves no room, no other route would help
+                    room = np.where(room > inherent, room - inherent, inherent)
+                if np.isinf(found.value).any() and np.any(found.error):
+                    raise AccuracyError(_OVERFLOW)
+                if np.all(route + omitted <= room):
+                    self._adopt(law)
+                    return found
+                if np.any(omitted > np.maximum(route, room / 2)):
+                    raise PhasesOmitted(_OMITTED)
+                if not law.refine():
+                    raise AccuracyError(_inaccurate(found, law.route, rtol or law.tolerance))
 
-    @abstractmethod
-    def _moment(self, order: int, per_phase: bool) -> Array:
-        """E[level^order; phase], for order ≥ 1."""
+        found = self._laws.answer(accurate)
+        if rtol and not np.all(found.error <= allowed(found, rtol)):
+            raise AccuracyError(_ill_conditioned(found, rtol))
+        return found.unscaled()
+
+    @cached_property
+    def phase_probabilities(self) -> Array:
+        """The stationary law of the phase."""
+        return self.regime_probabilities.sum(axis=0)
 
     @property
-    @abstractmethod
-    def decay_rate(self) -> float:
-        """The η in sf(x) ~ e^(−ηx) for an unlimited buffer. Infinite if it is always empty."""
+    def routes(self) -> tuple[Verdict, ...]:
+        """What became of each route that was considered, and why."""
+        return tuple(self._source.options.log.verdicts.values())
 
-    def _full(self) -> Array:
-        """P(level = buffer, phase)."""
-        return np.zeros_like(self.phase_probabilities)
-
-    def _variance_from_top(self) -> float:
-        """The variance of a level that keeps far from zero, so that its raw moments cancel."""
-        raise AccuracyError(
-            "The variance is too small beside the mean's square to be told from rounding. "
-            "Read the spread from isf instead."
-        )
-
-    def sf(self, x: npt.ArrayLike, *, per_phase: bool = False) -> Any:
+    @measure
+    def sf(self, x: npt.ArrayLike, *, per_phase: bool = False) -> Inexact:
         """P(level > x), accurate in relative terms."""
-        return self._evaluate(self._tail, x, per_phase, below=1, above=0)
+        return self._at(lambda law: law.tail, x, per_phase, below=1, above=0)
 
-    def cdf(self, x: npt.ArrayLike, *, per_phase: bool = False) -> Any:
+    @measure
+    def cdf(self, x: npt.ArrayLike, *, per_phase: bool = False) -> Inexact:
         """P(level ≤ x)."""
-        return self._evaluate(self._head, x, per_phase, below=0, above=1)
+        return self._at(lambda law: law.head, x, per_phase, below=0, above=1)
 
-    def pdf(self, x: npt.ArrayLike, *, per_phase: bool = False) -> Any:
+    @measure
+    def pdf(self, x: npt.ArrayLike, *, per_phase: bool = False) -> Inexact:
         """The density between the atoms, continuous from the right."""
-        return self._evaluate(self._density, x, per_phase, below=0, above=0)
+        return self._at(lambda law: law.density, x, per_phase, below=0, above=0)
 
-    def moment(self, order: int, *, per_phase: bool = False) -> Any:
+    @measure
+    def moment(self, order: int, *, per_phase: bool = False) -> Inexact:
         """E[level^order]."""
         if not isinstance(order, int | np.integer) or not 0 <= order <= 100:
             raise InputError(f"A moment's order is a whole number from 0 to 100, not {order!r}.")
-        pi = self.phase_probabilities
-        values = _checked(self._moment(int(order), per_phase) if order else pi)
-        return values if per_phase else float(values.sum())
+        if order == 0:
+            return Inexact(self.phase_probabilities.copy() if per_phase else 1.0)
+        weights = self._weights(per_phase)
+        return self._ask(lambda law: law.moment(int(order), weights), per_phase).clipped()
 
-    def mean(self, *, per_phase: bool = False) -> Any:
+    @measure
+    def mean(self, *, per_phase: bool = False) -> Inexact:
         """E[level]."""
-        return self.moment(1, per_phase=per_phase)
+        return self._inexact("moment", 1, per_phase=per_phase)
 
-    def var(self) -> float:
+    @measure
+    def var(self) -> Inexact:
         """The variance of the level."""
-        mean = self.mean()
-        return mean and (variance(mean, self.moment(2)) or self._variance_from_top())
+        # About the edge that the level keeps nearest to, the moments cancel least.
+        mean, edges = self.mean(), [0.0, *self._source.thresholds, self.buffer or 0.0]
+        origin = min(edges, key=lambda edge: abs(edge - mean))
 
-    def std(self) -> float:
+        def variance(law: ModelLaw) -> Inexact:
+            first, second = (law.moment(order, self._ones, origin) for order in (1, 2))
+            return second - first * first
+
+        return self._ask(variance).clipped()
+
+    @measure
+    def std(self) -> Inexact:
         """The standard deviation of the level."""
-        return math.sqrt(self.var())
+        variance = self._inexact("var")
+        return variance / math.sqrt(variance.value) if variance.value else variance
 
-    def isf(self, p: npt.ArrayLike) -> Any:
+    @measure
+    def isf(self, p: npt.ArrayLike) -> Inexact:
         """The smallest x with P(level > x) ≤ p."""
-        return self._invert(p, lambda q: self._quantile(q, 1 - q))
+        return for_each_probability(
+            p, lambda q: self._ask(lambda law: self._quantile(law, q, 1 - q))
+        )
 
-    def ppf(self, p: npt.ArrayLike) -> Any:
+    @measure
+    def ppf(self, p: npt.ArrayLike) -> Inexact:
         """The smallest x ≥ 0 with P(level ≤ x) ≥ p."""
-        return self._invert(p, lambda q: self._quantile(1 - q, q))
+        return for_each_probability(
+            p, lambda q: self._ask(lambda law: self._quantile(law, 1 - q, q))
+        )
 
     @property
-    def p_empty(self) -> float:
+    @measure
+    def p_empty(self) -> Inexact:
         """P(level = 0). Per phase, it is ``cdf(0, per_phase=True)``."""
-        return self.cdf(0.0)
+        return self._inexact("cdf", 0.0)
 
     @property
-    def p_full(self) -> float:
+    @measure
+    def p_full(self) -> Inexact:
         """P(level = buffer)."""
-        return float(_checked(self._full()).sum())
+        return self._full(self._ones).clipped(1.0)
 
     @property
-    def loss_rate(self) -> float:
+    @measure
+    def loss_rate(self) -> Inexact:
         """Fluid lost to a full buffer per unit of time."""
-        return 0.0
+        return self._full(self._overflow_rates)
+
+    @property
+    @measure
+    def loss_ratio(self) -> Inexact:
+        """The share of the input that is lost. The model must have input rates."""
+        return self._inexact("loss_rate") / (self._mean_input() or 1.0)
+
+    @property
+    @measure
+    def decay_rate(self) -> Inexact:
+        """The η in sf(x) ~ e^(−ηx) for an unlimited buffer. Infinite if it is always empty."""
+        rate = self._source.decay_rate
+        if (rtol := self._source.options.rtol) and rate.relative_error > rtol:
+            raise AccuracyError(_ill_conditioned(rate, rtol))
+        return rate
+
+    @property
+    def K(self) -> Any:
+        """As `Solution.K`. It needs all of Ψ, which is computed if the law did without."""
+        return self._solution.K
+
+    @property
+    def U(self) -> Any:
+        """As `Solution.U`."""
+        return self._solution.U
+
+    def with_buffer(self, buffer: float | None) -> Level:
+        """The law for another buffer size. It reuses whatever does not depend on that size."""
+        return Level(self._source, self._source.model.with_buffer(buffer).buffer)
+
+    @measure
+    def smallest_buffer(
+        self, *, loss_rate: float | None = None, loss_ratio: float | None = None
+    ) -> Inexact:
+        """The smallest buffer, above any thresholds, that keeps the loss to a target."""
+        given = [value for value in (loss_rate, loss_ratio) if value is not None]
+        if len(given) != 1 or not UNDERFLOW <= numbers(given[0], "A target") < math.inf:
+            raise InputError(
+                f"Give either loss_rate or loss_ratio, as a positive number from {UNDERFLOW} up."
+            )
+        target, source = given[0], self._source
+
+        def unit(level: Level) -> float:
+            return 1.0 if loss_ratio is None else level._mean_input() or 1.0
+
+        least, typical = source.sizing(target * unit(self))
+
+        @cache
+        def loss(more: float) -> Inexact:
+            level = Level(source, least + more)
+            # A size that is far too large need not have its loss right.
+            slack = (source.options.rtol or LAW_TOLERANCE) * target * unit(level) / 100
+            return level._ask(lambda law: law.full(self._overflow_rates), slack=slack) / unit(level)
+
+        if loss(0.0).value <= target:
+            return Inexact(least)
+        guess = max((self.buffer or 0) - least, 0) or typical
+        width = (source.options.rtol or LAW_TOLERANCE) / 10
+        more = first_crossing(loss, target, guess, math.inf, rtol=max(width, 1e-15))
+        return (more * (1 + 2 * width) + least).plus_errors(route=2 * width * more.value)
 
     def __repr__(self) -> str:
-        return f"<Level of {self.phase_probabilities.size} phases, by {self.route}>"
+        try:
+            facts = f"mean {self.mean():.6g}, P(empty) {self.p_empty:.6g}"
+            facts += f", loss rate {self.loss_rate:.6g}" if self.buffer else ""
+        except LargeFluidError:
+            facts = "no accurate mean"
+        place = f"a buffer of {self.buffer:g}" if self.buffer else "an unlimited buffer"
+        phases = self.regime_probabilities.shape[1]
+        kept = f"{self.phases_kept:,} of " * (self.phases_kept < phases)
+        return f"<Level in {place}: {facts}; by {self.route} on {kept}{phases:,} phases>"
 
-    def _evaluate(self, table: Table, x: Any, per_phase: bool, below: int, above: int) -> Any:
-        levels = numbers(x, "A level")
-        flat, pi = levels.ravel(), self.phase_probabilities
-        values = np.multiply.outer(np.where(flat < 0, below, above), pi if per_phase else 1.0)
+    @cached_property
+    def _solution(self) -> Solution:
+        return Solution(self._source.problem)
+
+    @cached_property
+    def _ones(self) -> Array:
+        return np.broadcast_to(1.0, self.regime_probabilities.shape[1])
+
+    @property
+    def _overflow_rates(self) -> Array:
+        return np.maximum(self._source.regimes[-1].rates, 0)
+
+    def _weights(self, per_phase: bool) -> Weights:
+        return None if per_phase else self._ones
+
+    def _full(self, weights: Weights) -> Inexact:
+        if self.buffer is None:
+            return Inexact(0.0)
+        return self._ask(lambda law: law.full(weights), weights is None).clipped()
+
+    def _mean_input(self) -> float:
+        inflow = [regime.input_rates for regime in self._source.regimes]
+        if inflow[0] is None:
+            raise InputError(
+                "The lost share needs the input rates, and the model has only net rates. "
+                "Pass input_rates= to the model, or use loss_rate."
+            )
+        return float(np.sum(self.regime_probabilities * np.array(inflow)))
+
+    def _at(self, table: Any, x: Any, per_phase: bool, below: int, above: int) -> Inexact:
+        """A law's table at any levels, given its values below zero and above the buffer."""
+        levels, weights = numbers(x, "A level"), self._weights(per_phase)
+        flat, pi = levels.ravel(), self.phase_probabilities if per_phase else 1.0
         inside = np.flatnonzero((flat >= 0) & (flat < (self.buffer or math.inf)))
-        size = max(1, _CHUNK // pi.size)
-        for start in range(0, inside.size, size):
-            part = inside[start : start + size]
-            rows = _checked(table(flat[part], per_phase))
-            values[part] = rows if per_phase else rows.sum(axis=1)
-        if below or above:
-            values = np.minimum(values, 1.0)
-        values = values.reshape(levels.shape + values.shape[1:])
-        return values if values.ndim else float(values)
+        size = max(1, _CHUNK // self._ones.size)
 
-    def _invert(self, p: Any, quantile: Callable[[float], float]) -> Any:
-        probabilities = numbers(p, "A probability")
-        if ((probabilities < 0) | (probabilities > 1)).any():
-            raise InputError(f"A probability lies between 0 and 1, but got {p!r}.")
-        levels = np.vectorize(quantile, otypes=[float])(probabilities)
-        return levels if levels.ndim else float(levels)
+        def part(index: Any) -> tuple[Any, Inexact]:
+            return index, self._ask(lambda law: table(law)(flat[index], weights), per_phase)
 
-    def _quantile(self, tail: float, head: float) -> float:
+        parts = [part(inside[start : start + size]) for start in range(0, inside.size, size)]
+        found = scattered(np.multiply.outer(np.where(flat < 0, below, above), pi), parts)
+        found = found.clipped(1.0 if below or above else math.inf)
+        return found.map(lambda values: values.reshape(levels.shape + values.shape[1:]))
+
+    def _quantile(self, law: ModelLaw, tail: float, head: float) -> Inexact:
         """Solve on whichever of the two probabilities is smaller, since that one is exact."""
+        table, target, sign = (law.tail, tail, 1) if tail <= head else (law.head, head, -1)
         top = self.buffer or math.inf
-        if self.sf(0.0) <= tail if tail <= head else self.cdf(0.0) >= head:
-            return 0.0
-        if tail <= self.p_full:
-            return top
 
-        def excess(x: float) -> float:
-            ratio = self.sf(x) / tail if tail <= head else head / max(self.cdf(x), 1e-300)
-            return math.log(max(ratio, 1e-300))
+        def probability(x: float) -> Inexact:
+            return table(np.array([x]), self._ones)[0].unscaled()
 
-        return first_root(excess, self.mean() / self.sf(0.0), float(np.nextafter(top, 0)), 1e-13)
-
-
-def variance(first: float, second: float) -> float | None:
-    """From two moments, unless more than six digits cancel."""
-    spread = float(second - first**2)
-    return spread if spread > 1e-6 * second else None
-
-
-def first_root(excess: Callable[[float], float], guess: float, top: float, rtol: float) -> float:
-    """Where a decreasing function that is positive at 0 crosses zero; ``top`` if it never does.
-
-    The function is the logarithm of a tail, so nearly linear: the search extrapolates along it.
-    """
-    from scipy.optimize import brentq
-
-    known: dict[float, float] = {}
-
-    def f(x: float) -> float:
-        if x not in known:
-            known[x] = excess(x)
-        return known[x]
-
-    low, high = 0.0, min(guess, top)
-    while f(high) > 0:
-        if high == top:
-            return top
-        fall = f(low) - f(high)
-        ahead = 1.2 * f(high) * (high - low) / fall if fall > 0 else math.inf
-        low, high = high, min(top, high + min(max(ahead, 0.1 * high), 64 * high))
-    return float(brentq(f, low, high, xtol=1e-300, rtol=rtol, maxiter=500))
+        busy = law.tail(_ZERO, self._ones)[0]
+        if not busy.value or not head:
+            return Inexact(0.0)
+        if not tail:
+            return Inexact(
+                next((x for x, p in law.atoms.items() if p and not probability(x).value), top)
+            )
+        atoms = {0.0: math.inf, **law.atoms}
+        last = float(np.nextafter(top, 0))
+        for edge, atom in atoms.items():
+            if 0 <= sign * (target - (found := probability(edge)).value) < atom:
+                return Inexact(edge, _doubt(found, target, law.tolerance))
+        if self.buffer and sign * ((found := probability(last)).value - target) >= 0:
+            return Inexact(top, _doubt(found, target, law.tolerance))
+        guess = (law.moment(1, self._ones) / busy).unscaled().value
+        return first_crossing(probability, target, guess, last, sign)
 
 
-def numbers(values: Any, what: str) -> Array:
-    """A user's number or array as floats, with NaN and non-numbers refused."""
-    try:
-        array = np.asarray(values, dtype=float)
-    except (TypeError, ValueError, OverflowError):
-        array = np.array(math.nan)
-    if np.isnan(array).any():
-        raise InputError(f"{what} must be a number or an array of numbers, not {values!r}.")
-    return array
+def _doubt(probability: Inexact, target: float, tolerance: float) -> Errors:
+    """A quantile at an atom is exact, unless the probability is too rough to tell."""
+    margin = abs(probability.value - target) + tolerance * target
+    return Errors(*(math.inf if error > margin else 0.0 for error in probability.errors[:2]))
 
 
-def _checked(values: Array) -> Array:
-    if not np.isfinite(values).all():
-        raise AccuracyError(
-            "A measure of the level overflowed double precision. "
-            "Choose a unit of fluid in which the level is nearer 1, or ask for a lower moment."
-        )
-    return np.maximum(values, 0.0)
+_OVERFLOW = (
+    "A measure of the level overflowed double precision. Choose a unit of fluid in which the level "
+    "is nearer 1, or ask for a lower moment."
+)
+_OMITTED = (
+    "That value depends on phases that are too rare to be weighed against the likely ones. Ask for "
+    "a less extreme one, or solve the rare phases as a model of their own."
+)
+
+
+def _inaccurate(found: Inexact, route: str, tolerance: float) -> str:
+    worst = np.nan_to_num(np.max(found.relative_error), nan=math.inf, posinf=math.inf)
+    return (
+        f"By {route}, that value's estimated relative error is {worst:.1e}, above {tolerance:.0e}. "
+        "Ask for a larger rtol, or for a less extreme value."
+    )
+
+
+def _ill_conditioned(found: Inexact, rtol: float) -> str:
+    return (
+        f"That value's relative error may be {np.max(found.relative_error):.1e}, above the rtol of "
+        f"{rtol:.0e}, from rounding to double precision alone. Ask for a larger rtol."
+    )

@@ -8,25 +8,66 @@ from itertools import islice
 import numpy as np
 import scipy.sparse as sp
 
-from .._types import Array, Sparse
-from ..errors import NoStationaryLawError
+from .._types import Array
+from ..errors import AccuracyError, NoStationaryLawError
+from ..inexact import Inexact
+from ..linalg.backend import row_sums
 from ..linalg.threads import computing
 from ..model import FluidModel
 from ..solvers.problem import Problem
-from ..solvers.routes import dense_bytes
-from .layers import climb, subdivide, two_sided
+from ..solvers.routes import Doubling
+from ..tolerances import EPS, RAREST, UNDERFLOW, rounding
+from .law import ModelLaw
+from .layers import climb, require_motion, subdivide, two_sided
 from .level import Level
-from .regimes import require_motion
 
 
-def departures(level: Level, transitions: Sparse, rates: Array) -> Array:
-    """The rate at which busy periods begin in each phase, given the moves of an empty queue."""
-    if not level.sf(0.0):
-        raise NoStationaryLawError(
-            "In the long run the buffer is always empty, so it has no busy periods. "
-            "Give a positive rate to a phase that the chain keeps visiting."
+def busy_period(level: Level) -> Inexact:
+    """The share of time that is busy, over the number of busy periods in a unit of time."""
+    _require_busy_periods(level)
+    rates = level._source.regimes[0].rates
+
+    def length(law: ModelLaw) -> Inexact:
+        busy, starts = law.tail(np.zeros(1), level._ones)[0], law.starts(level._ones, rates)
+        most = (Inexact(starts.value + starts.error, power=starts.power) / busy).unscaled().value
+        return Inexact(math.inf) if 0 <= most < UNDERFLOW else busy / starts
+
+    return level._ask(length)
+
+
+def over_busy_periods(level: Level, given_start: Inexact) -> Inexact:
+    """The mean, over the busy periods, of a probability that depends on their first phase."""
+    _require_busy_periods(level)
+    rates = level._source.regimes[0].rates
+
+    def mean(law: ModelLaw) -> Inexact:
+        starts = law.starts(level._ones, rates)
+        if not starts.value and not starts.errors.route:
+            raise NoStationaryLawError(
+                "In the long run the buffer never empties, so no busy period is typical. Pass "
+                "per_phase=True for the probability from each phase."
+            )
+        return law.starts(given_start.value, rates) / starts
+
+    found = level._ask(mean).clipped(1.0)
+    seen = given_start.value > UNDERFLOW
+    worst = np.max(given_start.relative_error, where=seen, initial=0)
+    return found.plus_errors(inherent=worst * found.value)
+
+
+def _require_busy_periods(level: Level) -> None:
+    if level._laws.answer(lambda law: law.tail(np.zeros(1), level._ones).value.any()):
+        return
+    source = level._source
+    if not source.thresholds and (b := source.balance) and (b.model.rates[b.closed] > 0).any():
+        raise AccuracyError(
+            f"The level rises with a probability below {RAREST}, which is too rare to weigh one "
+            "busy period against another. Remove the likely phases far from any rising one."
         )
-    return (level.cdf(0.0, per_phase=True) @ transitions) * (rates > 0)
+    raise NoStationaryLawError(
+        "In the long run the buffer is always empty, so it has no busy periods. "
+        "Give a positive rate to a phase that the chain keeps visiting."
+    )
 
 
 def killed(model: FluidModel, s: float) -> FluidModel:
@@ -40,19 +81,17 @@ def killed(model: FluidModel, s: float) -> FluidModel:
     return FluidModel(T, np.append(model.rates, -1.0))
 
 
-def reach(problem: Problem, height: float) -> Array:
+def reach(problem: Problem, height: float) -> Inexact:
     """From level zero in each phase, the probability of rising to `height` before coming back."""
-    with computing(problem.model.phases):
+    phases = problem.model.phases
+    with computing(phases):
         require_motion(problem.model, "The chain")
-        model = two_sided(problem.model)
-        problem.backend.require(dense_bytes(model), f"Doubling on {model.phases:,} phases")
-        thinnest, doublings = subdivide(model, height)
-        last = next(islice(climb(problem, model, thinnest), doublings - 1, None))
-    probabilities = np.zeros(model.phases)
-    probabilities[model.rising] = np.minimum(last.across[0], 1)
-    return probabilities[: problem.model.phases]
-
-
-def mean_length(level: Level, starts: Array) -> float:
-    """The share of time that is busy, over the number of busy periods in a unit of time."""
-    return level.sf(0.0) / rate if (rate := float(starts.sum())) else math.inf
+        problem = two_sided(problem)
+        Doubling(problem, entrywise=True).require_room()
+        thinnest, doublings = subdivide(problem.model, height)
+        last = next(islice(climb(problem, thinnest), doublings - 1, None))
+        crossings = row_sums(last.visits).max()
+    values: Array = np.zeros(problem.model.phases)
+    values[problem.model.rising] = np.minimum(last.across[0], 1)
+    found = Inexact.within(values[:phases], rounding(phases) + EPS * doublings)
+    return found.conditioned(crossings)

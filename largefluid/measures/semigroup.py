@@ -2,13 +2,14 @@
 
 A short step comes from uniformization and longer ones from squaring. The absorbed probability is
 carried along, and rows are rescaled to sum to 1 with it, so that S's diagonal is never needed.
-Every fourth square is kept as a rung of a ladder, and any x is climbed by its digits in base 16.
+Every fourth square is kept as a rung, and any x is climbed by its digits in base 16.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,8 @@ import scipy.sparse as sp
 
 from .._types import Array, Matrix
 from ..linalg.backend import Backend, row_sums
-from ..linalg.dense import multiply_add
+from ..linalg.dense import grain_for, multiply_add
+from ..tolerances import TINY
 
 _SQUARINGS = 4
 _BASE = 2**_SQUARINGS
@@ -43,7 +45,7 @@ class Semigroup:
     ) -> None:
         self.backend, self.exits = backend, exits
         outflow = row_sums(rates) + exits
-        self.pace = float(outflow.max()) or 1.0
+        self.pace, self.grain = float(outflow.max()) or 1.0, grain_for(outflow)
         staying = sp.diags_array(1 - outflow / self.pace, format="csr")
         self.jump = backend.map(np.add, rates * (1 / self.pace), staying)
         self.step = 0.5 / self.pace
@@ -61,6 +63,16 @@ class Semigroup:
                 climbing = counts > count
                 V[:, climbing] = rung.matrix @ V[:, climbing] + absorbing * rung.absorbed[:, None]
         return V
+
+    def floor(self, x: Array, V: Array) -> Array:
+        """What rounding the rungs to their grain may have taken from columns that began at most 1.
+
+        A faded rung is repeated, so that the floor falls with the column's largest entry.
+        """
+        roundings = len(self.exits) * (1 + np.minimum(x * self.pace, 1 / TINY))
+        return (
+            (self.grain or TINY) * roundings * np.minimum(1, np.abs(V).max(axis=0) / _FADED**_BASE)
+        )
 
     def integrals(self, v: Array, x: float, order: int) -> Array:
         """Columns k = 0, ..., order: the integral of t^k e^(St) v over [0, x]."""
@@ -85,12 +97,12 @@ class Semigroup:
 
     def whole_span(self) -> Matrix | None:
         """e^(S·span) as a matrix, or None if it is below 1e-64."""
-        for index, rung in enumerate(self._ladder()):
+        for index, rung in enumerate(self._rungs()):
             if index == self.top:
                 return rung.matrix
         return self._longer(rung).matrix if index + 1 == self.top else None
 
-    def _ladder(self) -> Iterator[Rung]:
+    def _rungs(self) -> Iterator[Rung]:
         """The rungs, made as they are asked for, up to the first that has faded."""
         if not self.rungs:
             self.rungs.append(self._first_rung())
@@ -103,7 +115,7 @@ class Semigroup:
         """How often each rung is climbed, shortest first, and what is left of x."""
         rungs = []
         if x.max() >= self.step:
-            for rung in self._ladder():
+            for rung in self._rungs():
                 rungs.append(rung)
                 if x.max() < _BASE * rung.length:
                     break
@@ -135,10 +147,12 @@ class Semigroup:
         n, P = len(self.exits), self.jump
         weights = _poisson(np.array([self.pace * self.step]))[:15, 0]
         square = P @ P
-        cube, identity, total = square @ P, sp.eye_array(n, format="csr"), None
-        for a, b, c in weights.reshape(5, 3)[::-1]:
-            terms = self.backend.map(_combination, identity * a, P, b, square, c)
-            total = terms if total is None else multiply_add(cube, total, terms)
+        cube, identity = square @ P, sp.eye_array(n, format="csr")
+        terms = (
+            self.backend.map(_combination, identity * a, P, b, square, c)
+            for a, b, c in weights.reshape(5, 3)[::-1]
+        )
+        total = reduce(partial(multiply_add, cube), terms)
         return self._rung(
             self.step, total, self._short(np.zeros(n), np.array([self.step]), 1)[:, 0]
         )
@@ -152,7 +166,7 @@ class Semigroup:
     def _rung(self, length: float, P: Matrix, absorbed: Array) -> Rung:
         kept = row_sums(P)
         total = kept + absorbed
-        P = self.backend.divide_rows(P, total[:, None])
+        P = self.backend.divide_rows(P, total[:, None], self.grain)
         return Rung(length, P, absorbed / total, kept.max() < _FADED)
 
 

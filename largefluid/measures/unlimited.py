@@ -2,90 +2,110 @@
 
 from __future__ import annotations
 
-import math
 from functools import cached_property
 
 import numpy as np
 
-from .._types import Array, Matrix
-from ..solvers.problem import Problem
-from .ascent import Ascent
-from .decay import perron_root
-from .level import Level
+from .._types import Array, Mask
+from ..inexact import Inexact
+from ..solvers.decay import PERRON_TOLERANCE, perron_root
+from ..solvers.problem import Problem, Returns
+from ..solvers.start import starts_densely
+from ..tolerances import GRAIN, TRUSTED, rounding
+from .ladder import Ladder
+from .law import Law, Weights, weighted
 from .semigroup import Semigroup
 
 
-def joint(problem: Problem, rising: Array, falling: Array) -> Array:
+def joint(problem: Problem, rising: Array, falling: Array, pi: Array) -> Array:
     """From columns that are conditional on each moving phase, to a table over all the phases."""
     T = problem.censored
-    return T.to_phases(np.vstack([rising, falling]).T * problem.balance.pi[T.moving])
+    return T.to_phases(np.vstack([rising, falling]).T * pi[T.moving])
 
 
-class PhaseType(Level):
-    """Given a rising phase, the level is the time to absorption under the `Ascent`'s S."""
+class DenseLaw(Law):
+    """What the laws from Ψ have in common."""
 
-    def __init__(self, problem: Problem, ascent: Ascent) -> None:
-        self.problem, self.ascent = problem, ascent
-        self.phase_probabilities = problem.balance.pi
-        self.ones = np.ones(ascent.exits.size)
+    def __init__(self, problem: Problem, found: Returns) -> None:
+        self.problem, self.balance = problem, problem.balance
+        self.route, self.iterations, self.residual = found.route, found.steps, found.residual
+        self.condition = found.crossings
+        self.error = 2 * rounding(problem.model.phases) + 4 * found.residual
+        if problem.model.resting.size or not starts_densely(problem):
+            self.error += 4 * TRUSTED
+
+
+class PhaseType(DenseLaw):
+    """Given a rising phase, the level is the time to absorption under the `Ladder`'s S."""
+
+    def __init__(self, problem: Problem, found: Returns, ladder: Ladder) -> None:
+        super().__init__(problem, found)
+        self.ladder, self.ones = ladder, np.ones(ladder.exits.size)
+        self.rising = self.balance.weights[problem.model.rising].sum()
 
     @cached_property
     def semigroup(self) -> Semigroup:
-        return Semigroup(self.ascent.rates, self.ascent.exits, self.problem.backend)
+        return Semigroup(self.ladder.rates, self.ladder.exits, self.problem.backend)
 
-    @cached_property
-    def sojourns(self) -> Matrix:
-        """(−S)⁻¹."""
-        return self.problem.backend.inverse(self.ascent.rates, self.ascent.exits)
+    def tail(self, x: Array, weights: Weights) -> Inexact:
+        V = self.semigroup.apply(self.ones, x)
+        return self.conditioned(self._table(V, self.semigroup.floor(x, V), weights))
 
-    def _table(self, V: Array, empty: float = 0.0) -> Array:
-        falling = self.ascent.regain @ V + empty * self.ascent.escape[:, None]
-        return joint(self.problem, V, falling)
+    def head(self, x: Array, weights: Weights) -> Inexact:
+        V = self.semigroup.apply(0 * self.ones, x, absorbing=1.0)
+        falling = self.ladder.regain @ V + self.ladder.escape[:, None]
+        table = Inexact.within(joint(self.problem, V, falling, self.balance.pi), self.error, GRAIN)
+        return self.conditioned(weighted(table, weights))
 
-    def _tail(self, x: Array, per_phase: bool) -> Array:
-        return self._table(self.semigroup.apply(self.ones, x))
+    def density(self, x: Array, weights: Weights) -> Inexact:
+        V, largest = self.semigroup.apply(self.ladder.exits, x), self.ladder.exits.max()
+        floor = largest * self.semigroup.floor(x, V / largest)
+        return self.conditioned(self._table(V, floor, weights), unit=largest)
 
-    def _head(self, x: Array, per_phase: bool) -> Array:
-        return self._table(self.semigroup.apply(0 * self.ones, x, absorbing=1.0), empty=1.0)
-
-    def _density(self, x: Array, per_phase: bool) -> Array:
-        return self._table(self.semigroup.apply(self.ascent.exits, x))
-
-    def _moment(self, order: int, per_phase: bool) -> Array:
+    def moment(self, order: int, weights: Weights, origin: float = 0.0) -> Inexact:
         v = self.ones
         for k in range(1, order + 1):
-            v = k * (self.sojourns @ v)
-        return self._table(v[:, None])[0]
+            v = k * (self.ladder.sojourns @ v)
+        found = self._table(v[:, None], GRAIN * v.size * v.max(keepdims=True), weights)[0]
+        return self.conditioned(found.plus_errors(route=order * self.error * found.value), order)
 
-    @cached_property
-    def decay_rate(self) -> float:
-        return 1 / perron_root(self.sojourns, self.ascent.flow / self.ascent.flow.max())
+    def _table(self, V: Array, floor: Array, weights: Weights) -> Inexact:
+        """From columns over the rising phases, each with an absolute error of its floor."""
+        table = joint(self.problem, V, self.ladder.regain @ V, self.balance.weights)
+        found = Inexact.within(table, self.error, self.rising * floor[:, None], self.balance.unit)
+        return weighted(found, weights)
 
 
-class Constant(Level):
-    """A level that stays at zero, or at the top of the buffer."""
+def ladder_decay_rate(found: Returns, ladder: Ladder) -> Inexact:
+    """η as the reciprocal of the Perron root of (−S)⁻¹."""
+    rate = 1 / perron_root(ladder.sojourns, ladder.flow / ladder.flow.max())
+    return Inexact.within(rate, PERRON_TOLERANCE).conditioned(found.crossings, order=1)
+
+
+class Pinned(Law):
+    """A level that is at the top of the buffer in some phases, and at zero in the others."""
 
     route = "no iteration"
-    decay_rate = math.inf
 
-    def __init__(self, pi: Array, buffer: float | None, full: bool) -> None:
-        self.phase_probabilities, self.buffer = pi, buffer
-        self.value = buffer if full and buffer else 0.0
+    def __init__(self, pi: Array, is_full: Mask, buffer: float) -> None:
+        self.pi, self.is_full, self.level = pi, is_full, buffer * is_full
 
-    def _tail(self, x: Array, per_phase: bool) -> Array:
-        return np.outer(x < self.value, self.phase_probabilities)
+    def tail(self, x: Array, weights: Weights) -> Inexact:
+        return self._table(x[:, None] < self.level, weights)
 
-    def _head(self, x: Array, per_phase: bool) -> Array:
-        return np.outer(x >= self.value, self.phase_probabilities)
+    def head(self, x: Array, weights: Weights) -> Inexact:
+        return self._table(x[:, None] >= self.level, weights)
 
-    def _density(self, x: Array, per_phase: bool) -> Array:
-        return np.zeros((x.size, self.phase_probabilities.size))
+    def density(self, x: Array, weights: Weights) -> Inexact:
+        return self._table(np.zeros((x.size, 1)), weights)
 
-    def _moment(self, order: int, per_phase: bool) -> Array:
-        return self.value**order * self.phase_probabilities
+    def moment(self, order: int, weights: Weights, origin: float = 0.0) -> Inexact:
+        return self._table((self.level - origin) ** order, weights)
 
-    def _variance_from_top(self) -> float:
-        return 0.0
+    def full(self, weights: Weights) -> Inexact:
+        return self._table(self.is_full, weights)
 
-    def _full(self) -> Array:
-        return self.phase_probabilities * (self.value > 0)
+    def _table(self, given_phase: Array | Mask, weights: Weights) -> Inexact:
+        table = given_phase * self.pi
+        error = rounding(self.pi.size) * np.abs(table)
+        return weighted(Inexact(table).plus_errors(route=error), weights)

@@ -1,8 +1,8 @@
-"""Low-rank ADI for the Riccati equation of a model with a thin boundary.
+"""Low-rank ADI for the Riccati equation of a model whose boundary has low rank.
 
 When few transitions change the sign of the rate, B and C have low rank, and so has the residual
 LR of every iterate X. A step with shift s solves (sI − A − XC)V = L and W(sI − D − CX) = R, both
-sparse plus low rank, and adds VYW to X. Only XC and CX are kept, so X need never be stored.
+sparse plus low rank, and adds VYW to X. The iteration needs only XC and CX, and never X.
 """
 
 from __future__ import annotations
@@ -16,40 +16,49 @@ import scipy.sparse as sp
 from .._types import Array, Sparse
 from ..errors import AccuracyError
 from ..linalg.backend import InProcess, row_sums
-from ..linalg.dense import EPS
 from ..linalg.elimination import without_diagonal
-from ..linalg.sparse import LinearSolver, fills_in
-from .problem import Problem
+from ..linalg.fill import Fill
+from ..linalg.sparse import LinearSolver
+from ..tolerances import EPS
+from .balance import Balance
+from .censoring import Censored
+from .choice import Cost
+from .options import Options
 
 ROUTE = "low-rank ADI"
+USUAL_STEPS = 200
+TERMS_BYTES = 1e9  # X is kept as its thin factors up to this size
 
 _SETTLED = 4e-15
 _SHIFT_RATIO = math.e
 _MOST_SHIFTS = 40
 
 
-def boundary_rank(block: Sparse) -> int:
-    """The number of rows or of columns that hold entries, whichever is less."""
-    return min(np.flatnonzero(np.diff(block.indptr)).size, np.unique(block.indices).size)
+Term = tuple[Array, Array]
 
 
-def thin_rank(problem: Problem) -> float:
-    """The rank of the boundary. Infinite if the model is not of the kind that ADI can take."""
-    T, model = problem.censored, problem.model
-    if fills_in(model.transitions) or T.sparse is None or problem.balance.recurrence == "null":
-        return math.inf
-    ranks = [boundary_rank(T.sparse[i, j]) for i, j in (T.sides, T.sides[::-1])]
-    return max(ranks) if min(ranks) > 0 and 8 * max(ranks) <= model.phases else math.inf
+def objection(T: Censored, balance: Balance) -> str | None:
+    """Why the iteration does not suit a model."""
+    if balance.recurrence == "null":
+        return "It does not converge at zero drift."
+    if T.sparse is None:
+        return "Censoring the zero-rate phases would fill the generator in."
+    if not all(T.sparse[i, j].nnz for i, j in (T.sides, T.sides[::-1])):
+        return "The net rate changes its sign in one direction only."
+    if 8 * T.boundary_rank > balance.model.phases:
+        return f"The boundary between rising and falling phases has rank {T.boundary_rank:,}."
+    return None
 
 
-def step_seconds(problem: Problem) -> float:
-    """A rough time for one step."""
-    model, rank = problem.model, thin_rank(problem)
-    return 1.5e-4 + model.phases * rank * (7e-8 + 4e-10 * rank)
+def cost(T: Censored, fill: Fill, steps: int) -> Cost:
+    size, rank = T.moving.size * T.boundary_rank, T.boundary_rank
+    step = 1.5e-4 + rank * fill.solve_seconds + size * (3e-8 + 4e-10 * rank)
+    memory = min(8.0 * steps * size, TERMS_BYTES) + 250.0 * size + 200 * fill.entries
+    return Cost(steps, sparse_seconds=steps * step + 8 * fill.factor_seconds, sparse_bytes=memory)
 
 
 def _split(block: Sparse) -> tuple[Sparse, Sparse]:
-    """block = leftᵀ · right, with `boundary_rank` rows in each."""
+    """block = leftᵀ · right, with as few rows in each as the block has rows or columns in use."""
     rows, columns = np.flatnonzero(np.diff(block.indptr)), np.unique(block.indices)
     if rows.size > columns.size:
         return _split(sp.csr_array(block.T))[::-1]
@@ -110,23 +119,25 @@ class ADI:
     Attributes:
         returned: X·1.
         change: How much each row of X may have moved in the latest cycle.
-        doubt: With `watch_entries`, each entry of XC's latest change plus its rounding error.
+        doubt: Each entry of XC's latest change, plus its rounding error.
+        terms: The thin products whose sum is X, or None once they have outgrown `TERMS_BYTES`.
     """
 
-    def __init__(self, problem: Problem, quiet: bool = False, watch_entries: bool = False) -> None:
-        (A, B), (C, D) = problem.censored.blocks(InProcess())
+    def __init__(self, T: Censored, balance: Balance, options: Options) -> None:
+        (A, B), (C, D) = T.blocks(InProcess())
         (L, R), (C1, C2) = _split(B), _split(C)
-        solver = problem.options.linear_solver
+        solver, self.log = options.linear_solver, options.log
         self.rising = Side(A, B, L, C2, False, solver)
         self.falling = Side(D, C, R, C1, True, solver)
-        self.problem, self.quiet, self.watch_entries = problem, quiet, watch_entries
+        self.is_recurrent = balance.recurrence == "positive"
+        self.terms: list[Term] | None = []
         self.shifts = [float(max(self.rising.outflow.max(), self.falling.outflow.max()))]
         self.returned = np.zeros(A.shape[0])
         self.change = np.ones(A.shape[0])
         self.steps = 0
-        self.doubt = self._rounding = np.zeros_like(self.rising.coupling)
+        self.doubt, self._rounding = np.zeros((2, *self.rising.coupling.shape))
 
-    def cycle(self) -> Iterator[tuple[Array, Array]]:
+    def cycle(self) -> Iterator[Term]:
         """Take the steps, and yield the two thin factors that each adds to X."""
         up, down = self.rising, self.falling
         change, before = np.zeros_like(self.change), up.coupling.copy()
@@ -143,31 +154,45 @@ class ADI:
             down.coupling += WY @ CV.T
             self.returned += VY @ W.sum(axis=0)
             change += np.abs(VY) @ np.abs(W).sum(axis=0)
-            if self.watch_entries:
-                self._rounding += EPS * np.abs(VY) @ np.abs(WC.T)
+            self._rounding += np.abs(VY) @ (EPS * np.abs(WC.T))
             self.steps += 1
+            if self.terms is None or self.steps * (VY.nbytes + W.nbytes) > TERMS_BYTES:
+                self.terms = None
+            else:
+                self.terms.append((VY, W.T))
             yield VY, W.T
         if not np.isfinite(change).all():
             raise AccuracyError("The low-rank iteration diverged.")
         self.change, self.doubt = change, np.abs(up.coupling - before) + self._rounding
 
-    def converge(
-        self, size: Callable[[Array], float], most_steps: float
-    ) -> Iterator[tuple[Array, Array]]:
+    def missing(self) -> Array:
+        """What each row of X lacks, which is known if Ψ's rows sum to 1.
+
+        Otherwise K is singular, and the residual LR that is left in its null space goes on to add
+        L·R(−U)⁻¹. This shows a slow phase that the shifts have not reached.
+        """
+        if self.is_recurrent:
+            return np.abs(1 - self.returned)
+        return np.abs(self.rising.residual) @ np.abs(self.falling.solve(0.0)).sum(axis=0)
+
+    def converge(self, size: Callable[[Array], float], most_steps: float) -> Iterator[Term]:
         """Cycle until the next cycle would change nothing, by the given measure of a row vector."""
         previous = 1.0
         while self.steps < most_steps:
             yield from self.cycle()
-            change, missing = size(self.change), size(np.abs(1 - self.returned))
-            remaining = change * min(1, change / previous)
-            recurrent = self.problem.balance.recurrence == "positive"
-            unaccounted = min(missing if recurrent else remaining, 1.0)
-            if not self.quiet:
-                self.problem.report(ROUTE, self.steps, unaccounted, math.nan, None)
-            if remaining <= _SETTLED:
+            change, missing = size(self.change), size(self.missing())
+            self.log.step(ROUTE, self.steps, min(missing, 1.0), math.nan, None)
+            if change * min(1, change / previous) <= _SETTLED:
                 return
             previous = change
         raise AccuracyError(f"The low-rank iteration did not converge in {self.steps} steps.")
+
+    def all_terms(self, most_steps: float) -> Iterator[Term]:
+        """The terms so far, and those that make every row converge."""
+        if self.terms is None:
+            raise AccuracyError("The low-rank iteration's terms have outgrown their memory.")
+        yield from list(self.terms)
+        yield from self.converge(np.max, self.steps + most_steps)
 
     def _extend(self, shift: float, V: Array, W: Array) -> None:
         """Add a smaller shift, unless this one already lies below the spectrum of K or of U."""

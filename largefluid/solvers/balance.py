@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,14 +10,14 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from .._types import Array, Indices, Sparse
-from ..errors import NoStationaryLawError, UnstableError
+from ..errors import AccuracyError, NoStationaryLawError, UnstableError
 from ..linalg.backend import Backend
-from ..linalg.dense import EPS
 from ..linalg.elimination import stationary_vector
+from ..linalg.reversible import detailed_balance
+from ..linalg.scaled import Scaled
 from ..linalg.threads import computing
 from ..model import FluidModel
-
-SMALLEST_MARGIN = 1e-12  # below which the rounding of the rates decides an unlimited level
+from ..tolerances import HEAVIEST, RARE_SIDE, RAREST, SMALLEST_MARGIN, rounding
 
 
 @dataclass(frozen=True)
@@ -24,8 +25,24 @@ class Balance:
     """A model with π, the stationary law of its phase, and the phases of its closed class."""
 
     model: FluidModel
-    pi: Array
+    law: Scaled
     closed: Indices
+
+    @cached_property
+    def pi(self) -> Array:
+        return self.law.values()
+
+    @cached_property
+    def unit(self) -> int:
+        """The power of two in which tails are held, which is zero unless the level rarely rises."""
+        rising = self.law.take(self.model.rising)
+        is_rare = rising.mantissa.any() and self.pi[self.model.rising].max() < RARE_SIDE
+        return int(rising.power.max()) if is_rare else 0
+
+    @cached_property
+    def weights(self) -> Array:
+        """π in that unit."""
+        return np.minimum(self.law.values(self.unit), HEAVIEST) if self.unit else self.pi
 
     @cached_property
     def flows(self) -> tuple[Array, Array]:
@@ -53,9 +70,14 @@ class Balance:
         return abs(self.drift) / total if total else 0.0
 
     @property
+    def condition(self) -> float:
+        """By how many roundings those of the rates move the drift."""
+        return 1 / max(self.margin, rounding(self.model.phases))
+
+    @property
     def recurrence(self) -> str:
         """One of "positive", "null" and "transient"."""
-        if self.margin <= EPS * (20 + self.model.phases**0.5):  # the rounding error in π
+        if self.margin <= rounding(self.model.phases):
             return "null"
         return "positive" if self.drift < 0 else "transient"
 
@@ -82,14 +104,25 @@ class Balance:
         if self.instability:
             raise UnstableError(f"{self.instability} solve() still gives the return matrices.")
 
+    def require_resolved(self) -> None:
+        """Raise if the level in an unlimited buffer is a matter of rounding."""
+        if self.margin < SMALLEST_MARGIN:
+            raise AccuracyError(
+                f"The load is within {2 * self.margin:.1e} of 1, so rounding the rates to double "
+                "precision already changes the level by more than 0.01%. Lower the load, or give "
+                "the model a finite buffer."
+            )
 
-def find_balance(model: FluidModel, backend: Backend) -> Balance:
-    """Compute π, after making sure that it is unique and that the level moves."""
-    closed = closed_class(model)
-    pi = np.zeros(model.phases)
+
+def find_balance(model: FluidModel, backend: Backend, closed: Indices | None = None) -> Balance:
+    """π on a closed class. Unless one is given, there must be one, where the level moves."""
     with computing(model.phases):
-        pi[closed] = stationary_vector(restricted(model.transitions, closed), backend)
-    return Balance(model, pi, closed)
+        closed = closed_class(model) if closed is None else closed
+        N = restricted(model.transitions, closed)
+        if (law := detailed_balance(N)) is None:
+            pi = stationary_vector(N, backend)
+            law = Scaled.of(np.where(pi > RAREST, pi, 0))
+        return Balance(model, law.spread(closed, model.phases), closed)
 
 
 def restricted(N: Sparse, phases: Indices) -> Sparse:
@@ -100,8 +133,16 @@ def restricted(N: Sparse, phases: Indices) -> Sparse:
 def classes(T: Sparse) -> tuple[Indices, Indices]:
     """The communicating class of each phase, and the classes that the chain never leaves."""
     count, labels = connected_components(T, connection="strong")
+    if count == 1:
+        return labels, np.zeros(1, np.intp)
     source, target = np.repeat(labels, np.diff(T.indptr)), labels[T.indices]
     return labels, np.setdiff1d(np.arange(count), source[source != target])
+
+
+def closed_classes(model: FluidModel) -> Iterator[Indices]:
+    """The phases of each closed class."""
+    labels, closed = classes(model.transitions)
+    return (np.flatnonzero(labels == label) for label in closed)
 
 
 def closed_class(model: FluidModel) -> Indices:

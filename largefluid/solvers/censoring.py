@@ -63,6 +63,15 @@ class Censored:
         return 1 + self.stopping @ self.rest.solve(np.ones(self.resting.size))
 
     @cached_property
+    def boundary_rank(self) -> int:
+        """The rank of the transitions that change the rate's sign, if the rates are sparse."""
+        assert self.sparse is not None
+        across = (self.sparse[i, j] for i, j in (self.sides, self.sides[::-1]))
+        return max(
+            min(np.flatnonzero(np.diff(B.indptr)).size, np.unique(B.indices).size) for B in across
+        )
+
+    @cached_property
     def sparse(self) -> Sparse | None:
         """The rates, if they are about as sparse as T."""
         if not self.resting.size:
@@ -78,7 +87,7 @@ class Censored:
         i, j = np.nonzero(through)
         return self.direct + sp.csr_array((through[i, j], (rows[i], columns[j])), self.direct.shape)
 
-    def blocks(self, backend: Backend) -> list[list[Matrix]]:
+    def blocks(self, backend: Backend) -> list[list[Matrix | Sparse]]:
         """The ++, +−, −+ and −− blocks of the rates per unit of level, |c|⁻¹T̃; sparse if may be."""
         if self.sparse is not None:
             rates = sp.csr_array(sp.diags_array(1 / self.speed) @ self.sparse)

@@ -6,9 +6,8 @@ import numpy as np
 
 from .._types import Matrix
 from ..errors import AccuracyError
+from ..tolerances import PSI_TOLERANCE, SMALLEST_ENTRY
 from .problem import Problem
-
-TOLERANCE = 1e-11
 
 _PROBES = 4
 
@@ -37,13 +36,14 @@ def verified_residual(problem: Problem, psi: Matrix, mirrored: bool = False) -> 
     certain = balance.recurrence != ("positive" if mirrored else "transient")
     sums = V[near, 0]
     defect = float(np.max(np.abs(sums - 1) if certain else sums - 1))
-    if not certain and back.sum() > 1e-100 * flow.sum():
+    if not certain and back.sum() > SMALLEST_ENTRY * flow.sum():
         # Each crossing against the drift ends an excursion, so the two flows match.
         defect = max(defect, float(np.abs(flow @ psi - back).sum() / flow.sum()))
-    if not (residual <= TOLERANCE and defect <= TOLERANCE):
+    tolerance = max(PSI_TOLERANCE, problem.options.rtol or 0)
+    if not (residual <= tolerance and defect <= tolerance):
         raise AccuracyError(
             f"The return matrix failed its checks: relative residual {residual:.1e} and error in "
-            f"its sums {defect:.1e}, against a tolerance of {TOLERANCE:.0e}. Try method='adda' "
+            f"its sums {defect:.1e}, against a tolerance of {tolerance:.0e}. Try method='adda' "
             "with linear_solver='scipy', which subtracts nowhere."
         )
     return residual

@@ -8,11 +8,13 @@ E₁ and F₁. What happens at a seam between such strips is itself a strip of t
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from .._types import Array, Matrix
 from ..linalg.backend import InProcess
+from ..linalg.dense import filled
 from .strip import Seam, Strip
 
 _NEGLIGIBLE = 1e-14  # a singular value of E or F, whose norms are at most about 1
@@ -24,8 +26,8 @@ _SMALLEST_SIDE = 100
 class Pivoted(InProcess):
     """For the small problem, whose I − GH is no M-matrix and needs pivoting."""
 
-    def factorize(self, N: Matrix, slack: Array) -> Array:
-        return np.linalg.inv(np.eye(len(N)) - N)
+    def factorize(self, N: Matrix, slack: Matrix) -> Any:
+        return np.linalg.inv(np.eye(N.shape[0]) - filled(N))
 
 
 @dataclass
@@ -38,22 +40,22 @@ class Deflated:
 
     def strip(self) -> Strip:
         """The seam, as a strip between the two factorizations."""
-        G, H = self.seam.lower.G, self.seam.lower.H
+        G, H = self.seam.strip.G, self.seam.strip.H
         rank = self.E1.shape[1]
         rising = self.seam.visits @ np.hstack([self.E1, G @ self.F1])
         top, bottom = self.E2 @ rising, (self.F2 @ H) @ rising
         F = self.F2 @ self.F1 + bottom[:, rank:]
         return Strip(top[:, :rank], top[:, rank:], bottom[:, :rank], F)
 
-    def lift(self, psi: Array, psi_hat: Array) -> tuple[Matrix, Matrix]:
+    def lift(self, psi: Matrix, psi_hat: Matrix) -> tuple[Matrix, Matrix]:
         """The large problem's Ψ and Ψ̂ from the small one's."""
-        strip, outer = self.seam.lower, self.seam.backend.outer
+        strip, outer = self.seam.strip, self.seam.backend.outer
         return strip.G + outer(self.E1 @ psi, self.F2), strip.H + outer(self.F1 @ psi_hat, self.E2)
 
 
 def deflate(seam: Seam) -> Deflated | None:
     """Factor the strip's E and F, if both have low rank."""
-    E, F = seam.lower.E, seam.lower.F
+    E, F = seam.strip.E, seam.strip.F
     side = max(E.shape[0], F.shape[0])
     if side < _SMALLEST_SIDE:
         return None

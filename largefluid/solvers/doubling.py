@@ -9,15 +9,14 @@ import numpy as np
 
 from .._types import Array, Matrix
 from ..errors import AccuracyError
-from ..linalg.backend import Backend
-from ..linalg.dense import EPS
+from ..linalg.backend import Backend, row_sums
+from ..linalg.dense import grain_for
+from ..tolerances import EPS, SMALLEST_ENTRY
 from .deflation import Pivoted, deflate
 from .forecast import expected_steps, steps_left
 from .problem import Problem, Returns
 from .start import start
 from .strip import Seam, Strip
-
-SMALLEST_ENTRY = 1e-100  # entrywise accuracy is promised above this
 
 # At zero drift a step gains one bit, and entrywise accuracy can ask for 385 of them.
 MOST_STEPS = 500
@@ -37,7 +36,7 @@ def double(
     G, H = run.iterate(run.first_strip, problem.backend)
     if run.flipped:
         G, H = H, G
-    return Returns(G, H, run.steps, run.error, route)
+    return Returns(G, H, run.steps, run.error, route, crossings=run.crossings)
 
 
 class _Run:
@@ -56,38 +55,55 @@ class _Run:
         # Upside down if need be, so that I − GH is the smaller of the two matrices to invert.
         self.flipped = model.rising.size > model.falling.size
         self.key = f"{model.with_buffer(None).fingerprint} {alpha:.10e} {beta:.10e}"
-        self.expected = expected_steps(model, alpha, beta) if options.callback else None
-        self.steps, self.error = 0, 1.0
+        moving = model.rates != 0
+        self.grain = grain_for(model.outflow[moving] / np.abs(model.rates[moving]))
+        self.expected = None
+        if options.log.callback:
+            self.expected = expected_steps(problem.rough_decay_rate, alpha, beta)
+        self.steps, self.error, self.crossings = 0, 1.0, 1.0
         self.lifts: list[tuple[Array, Array]] = []  # from each deflated problem to the one before
 
     def first_strip(self) -> Strip:
         """The strip of the latest checkpoint, or else Q⁻¹R."""
-        model, options = self.problem.model, self.problem.options
+        options = self.problem.options
         saved = options.checkpoints and options.checkpoints.restore(self.key, options.backend)
         if saved:
             self.steps, strip = saved
             return strip
-        strip = start(model, self.alpha, self.beta, options.backend, options.linear_solver)
+        strip = start(self.problem, self.alpha, self.beta, self.grain)
         return strip.mirrored() if self.flipped else strip
 
     def iterate(self, first: Callable[[], Strip], backend: Backend) -> tuple[Matrix, Matrix]:
         """Double a strip to the end. It is made here, so that no caller keeps it in memory."""
         strip, checkpoints = first(), self.problem.options.checkpoints
         while self.steps < MOST_STEPS:
-            seam = Seam(strip, strip, backend)
-            last = self._record(seam)
-            if not last and self.deflating and (small := deflate(seam)):
+            seam = Seam(strip, backend, self.grain)
+            if self._record(seam):
+                return self._finish(seam)
+            if self.deflating and (small := deflate(seam)):
                 self.lifts.append((small.E1, small.F1))
                 return small.lift(*self.iterate(small.strip, Pivoted()))
-            del strip
-            strip = seam.stacked(returns_only=last, keep=False)
-            if last:
-                return strip.G, strip.H
+            strip = seam.stacked()
+            del seam  # and with it the old strip
             if checkpoints and not self.lifts:
                 strip = checkpoints.offer(self.key, self.steps, strip, backend)
         raise AccuracyError(
             f"Doubling did not converge in {self.steps} steps: {self.error:.1e} of the probability "
             "is unaccounted for. Use larger alpha and beta, or bring the model's rates closer."
+        )
+
+    def _finish(self, seam: Seam) -> tuple[Matrix, Matrix]:
+        (G, H), (E, _, _, F) = seam.returns(), seam.strip
+        self.crossings = float(row_sums(seam.visits).max())
+        if self.problem.balance.recurrence != "null":
+            return G, H
+        # At zero drift every excursion returns. Those that rounding lets escape are so high that
+        # they come back by the law that all of F's rows share by now, or all of E's.
+        self.error = max(map(_largest, seam.across))
+        down, up = (np.ones(A.shape[0]) @ A for A in (F, E))
+        return (
+            G + seam.backend.outer(seam.across[0][:, None], down[None] / (down.sum() or 1)),
+            H + seam.backend.outer(seam.across[1][:, None], up[None] / (up.sum() or 1)),
         )
 
     def _record(self, seam: Seam) -> bool:
@@ -109,7 +125,7 @@ class _Run:
         self.steps, self.error = self.steps + 1, errors[self.flipped]
         tolerance = EPS / 2
         if self.entrywise and max(errors) <= tolerance:
-            entries = (-seam.backend.largest(np.negative, X) for X in (seam.lower.G, seam.lower.H))
+            entries = (-seam.backend.largest(np.negative, X) for X in (seam.strip.G, seam.strip.H))
             tolerance *= max(min(entries), SMALLEST_ENTRY)
         last = max(errors) <= tolerance
         left = 0 if last else steps_left(min(up, down), tolerance)
@@ -118,7 +134,9 @@ class _Run:
         elif self.expected is not None:
             self.expected = max(self.expected, self.steps + 4)
         height = 2.0**self.steps * (self.alpha + self.beta)
-        self.problem.report(self.route, self.steps, min(self.error, 1.0), height, self.expected)
+        self.problem.options.log.step(
+            self.route, self.steps, min(self.error, 1.0), height, self.expected
+        )
         return last
 
 

@@ -12,39 +12,32 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from .._types import Array
-from ..linalg.dense import EPS
-from ..linalg.sparse import SuperLU, fills_in
-from ..model import FluidModel
+from ..linalg.fill import Fill
+from ..linalg.sparse import lu_factors
+from ..tolerances import EPS
+from .balance import Balance
 
 _NULL_STEPS = 54  # one bit a step
 
 
-def rough_decay_rate(model: FluidModel) -> float:
+def rough_decay_rate(balance: Balance, fill: Fill) -> float:
     """η of the Brownian motion with the level's drift and variance; negative if it drifts up.
 
-    It is exact in heavy traffic, where steps are many, and needs only two rough sparse solves.
+    It is exact in heavy traffic, where steps are many, and needs only one rough sparse solve.
     """
+    model, pi, drift = balance.model, balance.pi, balance.drift
     n, outflow = model.phases, np.where(model.outflow > 0, model.outflow, model.outflow.max())
     # The jump chain, made nonsingular by rare killing.
     M = sp.csr_array(
         sp.eye_array(n) * (1 + 1e-12) - sp.diags_array(1 / outflow) @ model.transitions
     )
     M -= sp.diags_array((model.outflow == 0) * 1.0)
-    factors = None if n > 500 and fills_in(model.transitions) else SuperLU(M)
-
-    def solve(b: Array, transpose: bool) -> Array:
-        if factors:
-            return factors.solve(b, transpose)
-        # A chain that fills in mixes fast, so a Krylov method needs few steps.
-        A = M.T if transpose else M
-        lifted = LinearOperator((n, n), lambda x: A @ x + x.mean(), dtype=float)
-        return gmres(lifted, b, rtol=1e-9, restart=50, maxiter=4)[0]
-
-    pi = solve(np.ones(n), True) / outflow
-    pi /= pi.sum()
-    drift = pi @ model.rates
-    deviation = solve((model.rates - drift) / outflow, False)
+    surplus = (model.rates - drift) / outflow
+    if n <= 500 or not (fill.is_dense or fill.factor_seconds > 1):
+        deviation = lu_factors(M).solve(surplus)
+    else:  # a chain that fills in mixes fast, so a Krylov method needs few steps
+        lifted = LinearOperator((n, n), lambda x: M @ x + x.mean(), dtype=float)
+        deviation = gmres(lifted, surplus, rtol=1e-4, restart=50, maxiter=4)[0]
     variance = 2 * pi @ ((model.rates - drift) * (deviation - pi @ deviation))
     # No tail falls faster than the level gained in one stay in a phase.
     against = (model.rates * drift < 0) & (model.outflow > 0)
@@ -61,9 +54,9 @@ def convergence_rate(decay_rate: float, alpha: float, beta: float) -> float:
     return (1 - beta * decay_rate) / (1 + alpha * decay_rate)
 
 
-def expected_steps(model: FluidModel, alpha: float, beta: float) -> int:
+def expected_steps(decay_rate: float, alpha: float, beta: float) -> int:
     """The number of steps that the convergence rate predicts."""
-    rate = convergence_rate(rough_decay_rate(model), alpha, beta)
+    rate = convergence_rate(decay_rate, alpha, beta)
     if not rate < 1:
         return _NULL_STEPS
     return min(math.ceil(math.log2(math.log(EPS) / math.log(rate))), _NULL_STEPS)

@@ -1,14 +1,11 @@
-"""Which algorithm computes Ψ.
+"""The routes to Ψ.
 
-`auto` tries the routes that the model's measured structure favours, fastest first. They are
-accurate in norm only, so each result is checked, and subtraction-free doubling is the last resort.
+Two are fast, but accurate in norm only, and suit some models. Subtraction-free doubling suits all.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from contextlib import suppress
 from functools import partial
 from itertools import islice
 
@@ -16,166 +13,238 @@ import numpy as np
 
 from .._types import Matrix
 from ..errors import AccuracyError
-from ..linalg.backend import InProcess, row_sums
-from ..linalg.dense import EPS
-from ..linalg.threads import computing
-from ..model import FluidModel
+from ..linalg.backend import row_sums
+from ..linalg.machine import Machine
+from ..theory.reduction import return_matrix
+from ..tolerances import EPS, GRAIN, PSI_TOLERANCE
 from . import adi
-from .checks import TOLERANCE, verified_residual
+from .checks import verified_residual
+from .choice import Choice, Cost, Route
 from .doubling import double
 from .forecast import expected_steps
+from .options import Options
 from .problem import Problem, Returns
-from .start import bounds, parameters
-
-Route = Callable[[Problem], Returns]
-Test = Callable[[Problem], bool]
+from .start import bounds, parameters, starts_densely
 
 _SMALLEST_SIDE = 200  # below this, looking for structure costs more than it saves
-USUAL_ADI_STEPS = 200
-_MOST_DEFLATED_STEPS = 18  # rounding errors double each step once signs are mixed
-_MOST_SCALES = 27  # doubling steps, as a measure of stiffness, past which ADI misses the tolerance
-_FACTOR_BYTES = 4e8  # of thin factors that a cluster's scheduler is asked to keep
+_FORECAST_PHASES = 20_000  # past this, the number of steps cannot make doubling the fastest route
+_USUAL_STEPS = 20
 
 
-def dense_bytes(model: FluidModel) -> float:
-    """The peak size of the blocks that a doubling step holds."""
-    p, q = model.rising.size, model.falling.size
-    return 8.0 * (2 * (p + q) ** 2 + p * q)
+def psi_choice(problem: Problem, entrywise: bool = False) -> Choice[Returns]:
+    """The routes to Ψ. With `entrywise`, only those that give small entries their digits."""
+    options, routes = problem.options, list[Route[Returns]]()
+    if not (problem.model.rising.size and problem.model.falling.size):
+        return Choice("Ψ", options, [Empty(problem)])
+    if not entrywise:
+        routes += LowRankADI(problem), DeflatedDoubling(problem)
+    routes.append(Doubling(problem, entrywise or options.entrywise or options.with_law))
+    return Choice("Ψ", options, routes)
 
 
-def doubling_seconds(problem: Problem) -> float:
-    """A rough time for deflated doubling, against which ADI is weighed."""
-    p, q = problem.model.rising.size, problem.model.falling.size
-    busy_cores = max(2, min(problem.backend.cores, max(p, q) / 500))
-    return 9 * (11 * (p**3 + q**3) / (4e10 * busy_cores) + 2e-6 * (p + q))
-
-
-def first_that_passes(
-    problem: Problem, fast: Sequence[tuple[Test, Route]], entrywise: bool
-) -> Returns:
-    """The first fast route that suits the model and meets its accuracy, or else `exactly`."""
+def find_returns(problem: Problem, entrywise: bool = False) -> Returns:
+    """Ψ, checked. It is computed again only if it is now needed entry by entry."""
     problem.balance  # noqa: B018 (a chain that has no π is refused before any work)
-    with computing(problem.model.phases):
-        for suits, route in fast:
-            with suppress(AccuracyError, np.linalg.LinAlgError):
-                if suits(problem):
-                    return route(problem)
-        return exactly(problem, entrywise)
+    if not problem.returns or (entrywise and not problem.returns.entrywise):
+        problem.returns = psi_choice(problem, entrywise).answer(lambda found: found)
+    return problem.returns
 
 
-def find_returns(problem: Problem) -> Returns:
-    """Ψ by the method that the options name, checked."""
-    fast = [(suits_adi, by_adi), (suits_deflation, by_deflation)]
-    return first_that_passes(problem, fast, problem.options.entrywise)
+def find_psi_hat(problem: Problem, entrywise: bool = False) -> Matrix:
+    """Ψ̂, which some routes leave to a solve of the mirrored problem."""
+    psi_hat = find_returns(problem, entrywise).psi_hat
+    return find_returns(problem.mirrored, entrywise).psi if psi_hat is None else psi_hat
 
 
-def may_hurry(problem: Problem) -> bool:
-    """Whether the options allow routes that are accurate in norm, and the size can repay them."""
-    sides = problem.model.rising.size, problem.model.falling.size
-    return problem.options.may_hurry and min(sides) > 0 and max(sides) >= _SMALLEST_SIDE
+def normwise_objection(problem: Problem) -> str | None:
+    """What rules out every route that is accurate only in norm."""
+    is_small = max(problem.model.rising.size, problem.model.falling.size) < _SMALLEST_SIDE
+    return problem.options.normwise_objection or ("The model is too small." if is_small else None)
 
 
-def exactly(problem: Problem, entrywise: bool) -> Returns:
+class PsiRoute(Route[Returns]):
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.phases = problem, problem.model.phases
+        self.sides = sorted((problem.model.rising.size, problem.model.falling.size))
+        self.tolerance = problem.options.rtol or PSI_TOLERANCE
+
+    def checked(self, found: Returns) -> Returns:
+        """With its residual, and with the error that this implies."""
+        residual = verified_residual(self.problem, found.psi)
+        if found.psi_hat is not None:
+            residual = max(residual, verified_residual(self.problem, found.psi_hat, mirrored=True))
+        error, crossings = found.error + 4 * max(residual, EPS), self.problem.balance.condition
+        return found._replace(
+            residual=residual, error=error, crossings=max(found.crossings, crossings)
+        )
+
+    def accepted(self, found: Returns) -> Returns:
+        if not found.error <= self.tolerance:
+            raise AccuracyError(
+                f"Ψ's estimated error is {found.error:.1e}, above {self.tolerance:.0e}. "
+                "Ask for a larger rtol."
+            )
+        return found
+
+
+class Empty(PsiRoute):
+    """A level that never rises, or never falls."""
+
+    name, accuracy = "no iteration", 0.0
+
+    def run(self) -> Returns:
+        shape = self.problem.model.rising.size, self.problem.model.falling.size
+        return Returns(np.zeros(shape), np.zeros(shape[::-1]), 0, 0.0, self.name, entrywise=True)
+
+
+class Doubling(PsiRoute):
     """The paper's algorithms, without subtraction."""
-    model, options = problem.model, problem.options
-    shape = model.rising.size, model.falling.size
-    if 0 in shape:
-        return Returns(np.zeros(shape), np.zeros(shape[::-1]), 0, 0.0, "no iteration")
-    problem.backend.require(dense_bytes(model), f"Doubling on {sum(shape):,} phases")
-    method = "adda" if options.method == "auto" else options.method
-    if method in ("cr", "lr"):
-        return _checked(problem, _by_reduction(problem, method, entrywise))
-    alpha, beta = parameters(model, method, options.alpha, options.beta)
-    return _checked(problem, double(problem, alpha, beta, method, entrywise))
+
+    accuracy = 4 * EPS
+
+    def __init__(self, problem: Problem, entrywise: bool) -> None:
+        super().__init__(problem)
+        self.entrywise, self.name = entrywise, self.name_of(problem.options)
+        self.is_reduction = self.name in ("cr", "lr")
+
+    @staticmethod
+    def name_of(options: Options) -> str:
+        return "adda" if options.method == "auto" else options.method
+
+    @property
+    def parameters(self) -> tuple[float, float]:
+        options = self.problem.options
+        return parameters(self.problem.model, self.name, options.alpha, options.beta)
+
+    @property
+    def blocks(self) -> float:
+        """The peak size of the blocks that a step holds."""
+        return 8.0 * (2 * sum(self.sides) ** 2 + 2 * math.prod(self.sides))
+
+    def cost(self, machine: Machine) -> Cost:
+        steps = self._expected_steps()
+        if self.entrywise and not self.problem.fill.is_dense:
+            steps += 2  # Ψ has small entries, which settle last
+        return self._cost(machine, steps, 4.0 if self.is_reduction else 1.0)
+
+    def _expected_steps(self) -> int:
+        if self.phases > _FORECAST_PHASES and not self.problem.options.normwise_objection:
+            return _USUAL_STEPS
+        return expected_steps(self.problem.rough_decay_rate, *self.parameters)
+
+    def _cost(self, machine: Machine, steps: int, weight: float) -> Cost:
+        dense_start = starts_densely(self.problem)
+        work = machine.step(*self.sides) * (weight * steps + 0.5 * dense_start)
+        start = 0.0 if dense_start else sum(self.sides) * self.problem.fill.solve_seconds
+        return Cost(steps, work, self.blocks, start, checkpoint=8.0 * sum(self.sides) ** 2)
+
+    def require_room(self) -> None:
+        self.problem.backend.require(self.blocks, f"Doubling on {sum(self.sides):,} phases")
+
+    def run(self) -> Returns:
+        self.require_room()
+        if self.is_reduction:
+            found = self._reduce()
+        else:
+            found = double(self.problem, *self.parameters, self.name, self.entrywise)
+        found = self.checked(found._replace(entrywise=self.entrywise))
+        # At zero drift the error includes what rounding the rates does, which nothing can mend.
+        return self.accepted(found) if self.problem.options.rtol else found
+
+    def _reduce(self) -> Returns:
+        problem = self.problem
+        report = partial(problem.options.log.step, self.name, height=math.nan, expected=None)
+        psi, _, steps = return_matrix(problem.model, self.name, self.entrywise, report)
+        return Returns(problem.backend.matrix(psi), None, steps, EPS, self.name)
 
 
-def _by_reduction(problem: Problem, method: str, entrywise: bool) -> Returns:
-    from ..theory.reduction import return_matrix
-
-    def report(step: int, unaccounted: float) -> None:
-        problem.report(method, step, unaccounted, math.nan, None)
-
-    psi, _, steps = return_matrix(problem.model, method, entrywise, report)
-    return Returns(problem.backend.matrix(psi), None, steps, EPS, method)
-
-
-def deflation_parameter(model: FluidModel) -> float:
-    """α = β for deflated doubling: the typical level between two jumps, not the smallest.
-
-    The few modes that this leaves undamped have low rank, and pass to the small problem. It stays
-    within 100 times the paper's bound, as R's diagonal cancels in that proportion.
-    """
-    moving = (model.rates != 0) & (model.outflow > 0)
-    typical = math.exp(np.log(np.abs(model.rates[moving]) / model.outflow[moving]).mean())
-    return min(typical, 100 * min(bounds(model)))
-
-
-def suits_deflation(problem: Problem) -> bool:
-    """Not with very unequal sides, where a step is hardly dearer than a test of rank."""
-    model = problem.model
-    smaller, larger = sorted((model.rising.size, model.falling.size))
-    if not may_hurry(problem) or 10 * smaller < larger:
-        return False
-    gamma = deflation_parameter(model)
-    return expected_steps(model, gamma, gamma) <= _MOST_DEFLATED_STEPS
-
-
-def suits_adi(problem: Problem) -> bool:
-    """Whether the boundary is thin enough for ADI to win, and the model not too stiff for it."""
-    return (
-        may_hurry(problem)
-        and USUAL_ADI_STEPS * adi.step_seconds(problem) < doubling_seconds(problem)
-        and expected_steps(problem.model, *bounds(problem.model)) <= _MOST_SCALES
-    )
-
-
-def by_deflation(problem: Problem) -> Returns:
+class DeflatedDoubling(Doubling):
     """Doubling with large α and β, finished on a small problem."""
-    model, gamma = problem.model, deflation_parameter(problem.model)
-    problem.backend.require(dense_bytes(model), f"Doubling on {model.phases:,} phases")
-    found = double(problem, gamma, gamma, "deflated doubling", deflating=True)
-    clip = partial(problem.backend.map, np.maximum)
-    found = _checked(
-        problem, found._replace(psi=clip(found.psi, 0), psi_hat=clip(found.psi_hat, 0))
-    )
-    return _within_tolerance(found, 20 * found.residual + EPS * 2.0**found.steps / 32)
+
+    accuracy = 1e-14
+    _MOST_STEPS = 18  # rounding errors double each step once signs are mixed
+    _FULL_SHARE = 0.5  # of the steps, which come before the deflation
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem, entrywise=False)
+        self.name = "deflated doubling"
+
+    @property
+    def parameters(self) -> tuple[float, float]:
+        """The typical level between two jumps, not the smallest.
+
+        The few modes that this leaves undamped have low rank, and pass to the small problem. It
+        stays within 100 times the paper's bound, as R's diagonal cancels in that proportion.
+        """
+        model = self.problem.model
+        moving = (model.rates != 0) & (model.outflow > 0)
+        typical = math.exp(np.log(np.abs(model.rates[moving]) / model.outflow[moving]).mean())
+        return (min(typical, 100 * min(bounds(model))),) * 2
+
+    def objection(self) -> str | None:
+        if objection := normwise_objection(self.problem):
+            return objection
+        if 10 * self.sides[0] < self.sides[1]:
+            return "With sides so unequal, a step is hardly dearer than a test of rank."
+        if (
+            steps := expected_steps(self.problem.rough_decay_rate, *self.parameters)
+        ) > self._MOST_STEPS:
+            return f"It would take {steps} steps, and lose too many digits."
+        return None
+
+    def cost(self, machine: Machine) -> Cost:
+        return self._cost(machine, self._expected_steps(), self._FULL_SHARE)
+
+    def run(self) -> Returns:
+        self.require_room()
+        found = double(self.problem, *self.parameters, self.name, deflating=True)
+        clip = partial(self.problem.backend.map, np.maximum)
+        found = self.checked(found._replace(psi=clip(found.psi, 0), psi_hat=clip(found.psi_hat, 0)))
+        error = max(found.error, 20 * found.residual + EPS * 2.0**found.steps / 32)
+        return self.accepted(found._replace(error=error))
 
 
-def by_adi(problem: Problem) -> Returns:
+class LowRankADI(PsiRoute):
     """All of Ψ as a sum of thin products, given as long as doubling would take."""
-    model, backend = problem.model, problem.backend
-    p, q = model.rising.size, model.falling.size
-    most_steps = doubling_seconds(problem) / adi.step_seconds(problem)
-    backend.require(16.0 * p * q, f"A {p:,} × {q:,} return matrix")
-    iteration = adi.ADI(problem)
-    rank = iteration.rising.residual.shape[1]
-    if not isinstance(backend, InProcess):
-        most_steps = min(most_steps, _FACTOR_BYTES / (8 * (p + q) * rank))
-    terms = iteration.converge(np.max, most_steps)
-    psi: Matrix = None
-    while batch := list(islice(terms, 512 // rank + 1)):
-        left, right = zip(*batch, strict=True)
-        term = backend.outer(np.hstack(left), np.vstack(right))
-        psi = term if psi is None else psi + term
-    psi = backend.map(np.maximum, psi, 0)
-    # ADI never rescales its rows, so their sums are an honest measure of its error.
-    if problem.balance.recurrence == "positive":
-        sums = row_sums(psi)
-        error, psi = 4 * float(np.abs(sums - 1).max()), backend.divide_rows(psi, sums[:, None])
-    else:
-        error = EPS * iteration.shifts[0] / iteration.shifts[-1] / 100
-    found = _checked(problem, Returns(psi, None, iteration.steps, 0.0, adi.ROUTE))
-    return _within_tolerance(found, error + found.residual)
 
+    name, accuracy = adi.ROUTE, 1e-14
+    _MOST_SCALES = 27  # doubling steps, as a measure of stiffness, past which it misses 1e-11
 
-def _checked(problem: Problem, found: Returns) -> Returns:
-    residual = verified_residual(problem, found.psi)
-    if found.psi_hat is not None:
-        residual = max(residual, verified_residual(problem, found.psi_hat, mirrored=True))
-    return found._replace(residual=residual, error=found.error + max(residual, EPS) * 4)
+    def objection(self) -> str | None:
+        problem = self.problem
+        if objection := normwise_objection(problem) or adi.objection(
+            problem.censored, problem.balance
+        ):
+            return objection
+        if expected_steps(problem.rough_decay_rate, *bounds(problem.model)) > self._MOST_SCALES:
+            return "The model is too stiff for it."
+        return None
 
+    def cost(self, machine: Machine) -> Cost:
+        rank, steps = self.problem.censored.boundary_rank, adi.USUAL_STEPS
+        work = machine.product(self.sides[0], steps * rank, self.sides[1])
+        cost = adi.cost(self.problem.censored, self.problem.fill, steps)
+        return cost.then(Cost(steps, work, 32.0 * math.prod(self.sides)))
 
-def _within_tolerance(found: Returns, error: float) -> Returns:
-    if not error <= TOLERANCE:
-        raise AccuracyError(f"The estimated error of {found.route} is {error:.1e}.")
-    return found._replace(error=max(error, found.error))
+    def run(self) -> Returns:
+        problem, backend, (p, q) = self.problem, self.problem.backend, self.sides
+        backend.require(16.0 * p * q, f"A {p:,} × {q:,} return matrix")
+        machine, rank = backend.machine, problem.censored.boundary_rank
+        rival = Doubling(problem, entrywise=False).cost(machine).seconds(machine) / 2
+        most_steps = min(
+            adi.USUAL_STEPS * max(rival / self.cost(machine).seconds(machine), 1),
+            backend.caller_bytes / (8 * (p + q) * rank),
+        )
+        iteration = problem.adi
+        terms = iteration.all_terms(most_steps)
+        psi = None
+        while batch := list(islice(terms, 512 // rank + 1)):
+            left, right = zip(*batch, strict=True)
+            term = backend.outer(np.hstack(left), np.vstack(right))
+            psi = term if psi is None else psi + term
+        psi, error = backend.map(np.maximum, psi, 0), 4 * float(iteration.missing().max())
+        if problem.balance.recurrence == "positive":
+            psi = backend.divide_rows(psi, row_sums(psi)[:, None], GRAIN)
+        else:  # no row sums show the rounding errors, which grow with the range of the shifts
+            error += EPS * iteration.shifts[0] / iteration.shifts[-1] / 100
+        return self.accepted(self.checked(Returns(psi, None, iteration.steps, error, self.name)))

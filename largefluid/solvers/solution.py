@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._types import Matrix
+from ..errors import memory_guard
 from ..linalg.dense import multiply_add
-from .problem import Problem, Returns, Step
-from .routes import find_returns
+from .options import Step
+from .problem import Problem
+from .routes import find_psi_hat, find_returns
 
 
 class Solution:
@@ -28,13 +29,14 @@ class Solution:
         history: A `Step` for each step, those of abandoned routes included.
     """
 
-    def __init__(self, problem: Problem, found: Returns) -> None:
+    def __init__(self, problem: Problem) -> None:
+        found = find_returns(problem)
         self._problem, self._found = problem, found
         balance = problem.balance
         self.recurrence, self.drift, self.load = balance.recurrence, balance.drift, balance.load
         self.route, self.iterations = found.route, found.steps
         self.residual, self.error = found.residual, found.error
-        self.history: tuple[Step, ...] = tuple(problem.history)
+        self.history: tuple[Step, ...] = tuple(problem.options.log.steps)
 
     @cached_property
     def psi(self) -> Any:
@@ -44,10 +46,7 @@ class Solution:
     @cached_property
     def psi_hat(self) -> Any:
         """Ψ̂[j, i]: the same with up and down exchanged. Some routes compute it on first use."""
-        psi_hat = self._found.psi_hat
-        if psi_hat is None:
-            psi_hat = find_returns(self._problem.mirrored()).psi
-        return self._problem.backend.export(psi_hat)
+        return self._problem.backend.export(find_psi_hat(self._problem))
 
     @cached_property
     def K(self) -> Any:
@@ -59,6 +58,7 @@ class Solution:
         """U = D + CΨ, the generator of the phase at each new low of the level."""
         return self._generator(1)
 
+    @memory_guard()
     def _generator(self, side: int) -> Any:
         T, backend, psi = self._problem.censored, self._problem.backend, self._found.psi
         if 0 in psi.shape:
@@ -66,7 +66,7 @@ class Solution:
             return backend.export(rates[T.sides[side], T.sides[side]])
         blocks = T.blocks(backend)
         C = blocks[1][0]
-        total: Matrix = multiply_add(*((psi, C), (C, psi))[side], blocks[side][side])
+        total = multiply_add(C, psi, blocks[1][1]) if side else multiply_add(psi, C, blocks[0][0])
         diagonal = sp.diags_array((T.outflow / T.speed)[T.sides[side]], format="csr")
         return backend.export(backend.map(np.subtract, total, diagonal))
 

@@ -14,13 +14,13 @@ import scipy.sparse as sp
 
 from .._types import Array, Matrix, Sparse
 from ..errors import InputError
-from ..linalg.backend import Backend, InProcess, row_sums
+from ..linalg.backend import SMALL, Backend, row_sums
 from ..linalg.dense import gauss_jordan, multiply_add
-from ..linalg.sparse import Deferred, LinearSolver, SciPySolver, fills_in
+from ..linalg.sparse import Deferred
 from ..model import FluidModel
+from ..tolerances import GRAIN
+from .problem import Problem
 from .strip import Strip, normalized
-
-_SMALL = 150  # phases below which a dense inverse costs less than calling a sparse one
 
 
 def bounds(model: FluidModel) -> tuple[float, float]:
@@ -48,32 +48,25 @@ def parameters(
     return chosen
 
 
-def start(
-    model: FluidModel,
-    alpha: float,
-    beta: float,
-    backend: Backend,
-    linear_solver: LinearSolver | None = None,
-) -> Strip:
+def start(problem: Problem, alpha: float, beta: float, grain: float = GRAIN) -> Strip:
     """Q⁻¹R, from one sparse factorization, or from dense blocks where that is faster."""
-    solver = linear_solver or SciPySolver()
+    model, backend = problem.model, problem.backend
     sizes = [model.rising.size, model.falling.size, model.resting.size]
     N, R = pencil(model, alpha, beta)
-    if solver.name == "scipy" and dense_is_faster(model):
+    if starts_densely(problem):
         (E, G), (H, F) = _solve_dense(N, R, sizes, backend)
     else:
-        source = Panels(Deferred(solver, N, row_sums(R)), sp.csc_array(R))
+        source = Panels(Deferred(problem.options.linear_solver, N, row_sums(R)), sp.csc_array(R))
         (E, G), (H, F) = backend.from_columns(source, sizes[:2])
-    E, G = normalized(E, G, backend.sums(E), backend)
-    F, H = normalized(F, H, backend.sums(F), backend)
-    return Strip(E, G, H, F)
+    return normalized(Strip(E, G, H, F), (backend.sums(E), backend.sums(F)), backend, grain)
 
 
-def dense_is_faster(model: FluidModel) -> bool:
+def starts_densely(problem: Problem) -> bool:
     """Whether to invert Q densely. Never when that would mostly be the zero-rate phases."""
-    if model.phases <= _SMALL:
-        return True
-    return 4 * model.resting.size <= model.phases and fills_in(model.transitions)
+    model = problem.model
+    return problem.options.linear_solver.may_be_bypassed and (
+        model.phases <= SMALL or (4 * model.resting.size <= model.phases and problem.fill.is_dense)
+    )
 
 
 def pencil(model: FluidModel, alpha: float, beta: float) -> tuple[Sparse, Sparse]:
@@ -106,14 +99,12 @@ class Panels:
 def _solve_dense(N: Sparse, R: Sparse, sizes: list[int], backend: Backend) -> list[list[Matrix]]:
     sides = [slice(a, b) for a, b in pairwise(np.cumsum([0, *sizes])) if b > a]
     slack = row_sums(R)
-    if len(slack) <= _SMALL and isinstance(backend, InProcess):
-        N, R = N.toarray(), R.toarray()
-    inverse = [[N[i, j] for j in sides] for i in sides]
+    inverse, right = backend.blocks(N, sides), backend.blocks(R, sides)
     gauss_jordan(inverse, [slack[i] for i in sides], backend.inverse)
     rows = []
     for _ in range(2):
         row = inverse.pop(0)
-        rows.append([_combine(row, [R[k, j] for k in sides]) for j in sides[:2]])
+        rows.append([_combine(row, [line[j] for line in right]) for j in range(2)])
     return rows
 
 

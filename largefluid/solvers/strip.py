@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 from .._types import Array, Matrix
 from ..linalg.backend import Backend
+from ..tolerances import GRAIN
 
 
 class Strip(NamedTuple):
@@ -26,62 +27,63 @@ class Strip(NamedTuple):
 
 
 class Seam:
-    """The level where two strips meet, which a path may cross any number of times.
+    """The level where a strip meets its copy, which a path may cross any number of times.
 
     Attributes:
-        visits: (I − GH)⁻¹, the expected numbers of upward crossings.
+        visits: M = (I − GH)⁻¹, the expected numbers of upward crossings.
         up: For a path that rises from the seam, the probability of leaving at the very top.
         down: For a path that falls from the seam, the probability of leaving at the very bottom.
         across: The row sums of the stack's E and F, known before E and F are.
     """
 
-    def __init__(self, lower: Strip, upper: Strip, backend: Backend) -> None:
-        self.lower, self.upper, self.backend = lower, upper, backend
-        rises, falls = backend.sums(upper.E), backend.sums(lower.F)
-        self.visits = backend.factorize(upper.G @ lower.H, rises + upper.G @ falls)
+    def __init__(self, strip: Strip, backend: Backend, grain: float = GRAIN) -> None:
+        self.strip, self.backend, self.grain = strip, backend, grain
+        E, G, H, F = strip
+        rises, falls = backend.sums(E), backend.sums(F)
+        self.visits = backend.factorize(G @ H, rises + G @ falls)
         up, down = self._eventually(rises, falls)
-        self._through = lower.E @ up, upper.F @ down
+        self._through = E @ up, F @ down
         self.up, self.down, *self.across = backend.vectors(up, down, *self._through)
 
-    def _eventually(self, rises: Matrix, falls: Matrix) -> tuple[Matrix, Matrix]:
-        """From the probabilities of leaving at the first try to those of leaving in the end."""
-        return self.visits @ rises, falls + self.lower.H @ (self.visits @ (self.upper.G @ falls))
+    def stacked(self) -> Strip:
+        """The paper's step. One factorization serves it all, as (I − HG)⁻¹ = I + HMG.
+
+        E′ = E (I − GH)⁻¹E            G′ = G + E (I − GH)⁻¹GF
+        H′ = H + FH (I − GH)⁻¹E       F′ = F (I − HG)⁻¹F
+        """
+        (E, G, H, F), M, times_plus = self.strip, self.visits, self.backend.multiply_add
+
+        def from_below(ME: Matrix) -> tuple[Matrix, Matrix]:
+            return E @ ME, times_plus(F, H @ ME, H)
+
+        def from_above(MGF: Matrix) -> tuple[Matrix, Matrix]:
+            return F @ times_plus(H, MGF, F), times_plus(E, MGF, G)
+
+        (E2, H2), (F2, G2) = from_below(M @ E), from_above(M @ (G @ F))
+        return normalized(Strip(E2, G2, H2, F2), self._through, self.backend, self.grain)
+
+    def returns(self) -> tuple[Matrix, Matrix]:
+        """G′ and H′ alone, for a last step."""
+        (E, G, H, F), M, times_plus = self.strip, self.visits, self.backend.multiply_add
+        G2, H2 = times_plus(E, M @ (G @ F), G), times_plus(F, H @ (M @ E), H)
+        divide, sums = self.backend.divide_rows, self.backend.sums
+        up, down = self._through
+        return divide(G2, up + sums(G2), self.grain), divide(H2, down + sums(H2), self.grain)
 
     def further(self) -> list[Array]:
         """`up` and `down` of the next seam, as far as G and H have settled."""
         return self.backend.vectors(*self._eventually(*self._through))
 
-    def stacked(self, returns_only: bool = False, keep: bool = True) -> Strip:
-        """The two strips as one. With X = (I − GH)⁻¹E and Y = (I − GH)⁻¹GF, the step is
-
-            E′ = EX        G′ = G + EY        H′ = H + FHX        F′ = F(F + HY)
-
-        With `returns_only`, E′ and F′ are left out. Unless it is to `keep` the old blocks, the seam
-        lets go of each after its last use, which is why names are reused below.
-        """
-        (E, G, H, F), backend = self.lower, self.backend
-        Y = self.visits @ (self.upper.G @ F)
-        X = self.visits @ self.upper.E
-        H_upper, F_upper = self.upper.H, self.upper.F
-        if not keep:
-            del self.lower, self.upper, self.visits
-        G = backend.multiply_add(E, Y, G)
-        E = None if returns_only else E @ X
-        X = H @ X
-        Y = None if returns_only else backend.multiply_add(H, Y, F)
-        H = backend.multiply_add(F_upper, X, H_upper)
-        del X, H_upper
-        F = None if returns_only else F_upper @ Y
-        E, G = normalized(E, G, self._through[0], backend)
-        F, H = normalized(F, H, self._through[1], backend)
-        return Strip(E, G, H, F)
+    def _eventually(self, rises: Matrix, falls: Matrix) -> tuple[Matrix, Matrix]:
+        """From the probabilities of leaving at the first try to those of leaving in the end."""
+        G, H, M = self.strip.G, self.strip.H, self.visits
+        return M @ rises, falls + H @ (M @ (G @ falls))
 
 
 def normalized(
-    through: Matrix | None, back: Matrix, through_sums: Matrix, backend: Backend
-) -> tuple[Matrix, Matrix]:
-    """Rescale [through back] to unit row sums. Left alone, their error doubles with each step."""
-    total = through_sums + backend.sums(back)
-    if through is not None:
-        through = backend.divide_rows(through, total)
-    return through, backend.divide_rows(back, total)
+    strip: Strip, through: tuple[Matrix, Matrix], backend: Backend, grain: float
+) -> Strip:
+    """Rescale the rows to sum to 1, given E·1 and F·1. Else their error doubles each step."""
+    top, bottom = through[0] + backend.sums(strip.G), through[1] + backend.sums(strip.H)
+    totals = top, top, bottom, bottom
+    return Strip(*(backend.divide_rows(*pair, grain) for pair in zip(strip, totals, strict=True)))

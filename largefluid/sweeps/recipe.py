@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from .. import api
 from .._version import __version__
 from ..errors import InputError, ModelNotice
 from ..jobs.builder import Builder
@@ -19,6 +18,7 @@ from ..jobs.model_table import ModelTable
 from ..jobs.report import Report
 from ..jobs.solver_table import SolverTable
 from ..jobs.tables import validated
+from ..keywords import make_options
 from .grid import Grid, Point
 from .identity import Identity
 from .inputs import file_digest, watching
@@ -90,7 +90,7 @@ class Recipe:
         if taken := set(grid.names) & set(_COLUMNS):
             raise InputError(f"{min(taken)!r} is a column of the results. Rename that parameter.")
         self.job.check_parameters(*self._arguments(next(iter(grid))))
-        api.make_options(1, **self.keywords)  # a missing PETSc should not fail every point in turn
+        make_options(1, **self.keywords)  # a missing PETSc should not fail every point in turn
         return grid
 
     @property

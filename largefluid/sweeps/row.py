@@ -3,19 +3,15 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
-from .. import api
-from ..errors import LargeFluidError, UnstableError
+from ..analysis import Analysis
+from ..errors import LargeFluidError
+from ..jobs.evaluation import no_law
 from ..jobs.job import Job
-from ..jobs.report import Measures, flatten, measure, measure_unstable
+from ..jobs.report import evaluate, flatten
 from ..linalg.backend import InProcess
-from ..measures.queue import Queue
-from ..measures.queue_level import QueueLevel, with_any_buffer
-from ..model import FluidModel
-from ..solvers.problem import Problem
-from ..solvers.routes import dense_bytes
 from .inputs import Digests
 
 
@@ -47,39 +43,23 @@ class _Bounded(InProcess):
 
 def solved(job: Job, model: Any, room: float = math.inf, **keywords: Any) -> Row:
     try:
-        status, why, found = _measured(job, model, room, job.solver.keywords | keywords)
+        bounded = {"backend": _Bounded(room)} if room < math.inf else {}
+        analysis = Analysis._of(model, job.solver.keywords | keywords, **bounded)
+        found, why, balance = (
+            evaluate(analysis, job.report),
+            no_law(analysis),
+            analysis._source.balance,
+        )
     except _TooLarge:
         return Row("failed", unsolved=model)
     except Exception as error:
         return failure(error)
     unanswered = [f"No {name}: {text}" for name, text in found.get("unanswered", {}).items()]
-    remarks = [why, *unanswered, *getattr(model, "notices", ())]
+    found |= {"load": balance.load} if balance else {}
+    drift = why and (f"The mean drift is {balance.drift:.6g}." if balance else why)
+    remarks = [drift or "", *unanswered, *getattr(model, "notices", ())]
     measures = {name: float(value) for name, value in flatten(found).items()}
-    return Row(status, " ".join(remarks).strip(), measures)
-
-
-def _measured(job: Job, model: Any, room: float, keywords: Any) -> tuple[str, str, Measures]:
-    report = job.report
-    report.check(model)
-    if not isinstance(model, FluidModel):
-        _Bounded(room).require(64.0 * model.phases**2, "A model with regimes")
-        try:
-            return "ok", "", measure(model, api.stationary(model, **keywords), report, keywords)
-        except UnstableError as error:
-            return "unstable", str(error), {}
-
-    problem = api.make_problem(model, **keywords)
-    if room < math.inf:
-        # The routes say what they need, and a thin model needs little however large it is.
-        problem = Problem(model, replace(problem.options, backend=_Bounded(room)))
-        solves_again = report.delay or report.delay_times or report.transform or report.reach
-        if solves_again and dense_bytes(model) > room:
-            raise _TooLarge
-    queue, load = Queue(problem), {"load": problem.balance.load}
-    if model.buffer is None and problem.balance.recurrence != "positive":
-        found = measure_unstable(model, lambda: with_any_buffer(queue), report, keywords)
-        return "unstable", f"The mean drift is {problem.balance.drift:.6g}.", found | load
-    return "ok", "", measure(model, QueueLevel(queue, model.buffer), report, keywords) | load
+    return Row("unstable" if why else "ok", " ".join(remarks).strip(), measures)
 
 
 def failure(error: Exception) -> Row:

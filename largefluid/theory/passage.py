@@ -16,9 +16,9 @@ from scipy.sparse.csgraph import connected_components
 from .._types import Array
 from ..errors import AccuracyError, InputError
 from ..linalg.dense import inverse
+from ..tolerances import SMALLEST_ENTRY
 
 EPSILON = 2.0**-53
-SMALLEST = 1e-100  # Entries below this are not promised to a relative accuracy.
 MOST_STEPS = 500
 
 Report = Callable[[int, float], None]
@@ -126,7 +126,7 @@ def first_passage(qbd: Blocks, method: str, entrywise: bool, report: Report | No
         done = np.all((high <= EPSILON) | (unaccounted <= EPSILON * high))
         if done and entrywise:
             missing = np.outer(unaccounted, _landing_bound(walk))
-            done = np.all(missing <= EPSILON * np.maximum(G, SMALLEST))
+            done = np.all(missing <= EPSILON * np.maximum(G, SMALLEST_ENTRY))
         if done:
             return Passage(G, high + lost, step)
         if step == MOST_STEPS:

@@ -5,9 +5,11 @@ from helpers import ROOT, random_model
 
 import largefluid as lf
 from largefluid.cli import main
-from largefluid.jobs.costs import Machine
+from largefluid.linalg.machine import Machine
 from largefluid.linalg.tiled import OnDask
 from largefluid.linalg.tiling import Tiling
+from largefluid.solvers.options import Options
+from largefluid.solvers.problem import Problem
 from largefluid.solvers.start import bounds, start
 from largefluid.solvers.strip import Seam
 
@@ -36,11 +38,11 @@ def test_a_step_costs_22_cubes():
 def test_the_tasks_counted_are_the_tasks_submitted(client, monkeypatch):
     model, tiling, counts = random_model(3, phases=24), Tiling(4, 2), []
     backend = OnDask(client, *tiling)
-    strip = start(model, *bounds(model), backend)
+    strip = start(Problem(model, Options(backend=backend)), *bounds(model))
     backend.tasks.send()
     get = client.get
     monkeypatch.setattr(client, "get", lambda g, *a, **k: counts.append(len(g)) or get(g, *a, **k))
-    result = Seam(strip, strip, backend).stacked()
+    result = Seam(strip, backend).stacked()
     backend.tasks.send()
     predicted = Machine(2, 1e9, tiling).step(*sorted(result.G.shape)).tasks
     assert predicted == pytest.approx(sum(counts), rel=0.05)
@@ -64,7 +66,7 @@ def test_more_workers_get_smaller_tiles_and_hold_less(capsys, tmp_path):
     assert all(few[key] > many[key] for key in ("tile", "worker_memory", "seconds"))
 
 
-def test_a_thin_model_needs_no_dense_blocks(capsys, tmp_path):
+def test_a_low_rank_boundary_needs_no_dense_blocks(capsys, tmp_path):
     plan = json.loads(run(capsys, "plan", on_off_job(tmp_path, 200_000), "--json")[1])
     assert (plan["route"], plan["blocks"], plan["fits"]) == ("low-rank ADI", 0, True)
 

@@ -8,7 +8,8 @@ import largefluid as lf
 from largefluid.linalg import dense
 from largefluid.linalg.backend import InProcess
 from largefluid.linalg.elimination import Elimination, stationary_vector
-from largefluid.linalg.sparse import SciPySolver, SuperLU, assemble, fills_in
+from largefluid.linalg.fill import estimate_fill
+from largefluid.linalg.sparse import SciPySolver, SuperLU, assemble
 
 
 def stiff_pair(seed, n, density=1.0):
@@ -86,5 +87,5 @@ def test_groups_beyond_the_reach_of_doubles_are_refused():
 
 def test_fill_is_foreseen_from_the_pattern():
     line = sp.eye_array(40, k=1)
-    assert not fills_in(sp.csr_array(sp.kronsum(line, line)))
-    assert fills_in(sp.random_array((1600, 1600), density=0.003, rng=0, format="csr"))
+    assert not estimate_fill(sp.csr_array(sp.kronsum(line, line))).is_dense
+    assert estimate_fill(sp.random_array((1600, 1600), density=0.003, rng=0, format="csr")).is_dense

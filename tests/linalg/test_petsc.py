@@ -235,8 +235,9 @@ def test_the_drivers_environment_reaches_the_workers(client, monkeypatch):
 def test_a_threaded_worker_factorizes_once_for_all_its_panels():
     from distributed import Client, LocalCluster
 
-    from largefluid.linalg.backend import InProcess
     from largefluid.linalg.tiled import OnDask
+    from largefluid.solvers.options import Options
+    from largefluid.solvers.problem import Problem
     from largefluid.solvers.start import bounds, start
 
     def count_from_now():
@@ -255,9 +256,13 @@ def test_a_threaded_worker_factorizes_once_for_all_its_panels():
     ):
         client.submit(count_from_now).result()
         backend = OnDask(client, 100, 4)
-        G = np.block(start(model, *bounds(model), backend, solver).G.fetch())
+        G = np.block(
+            start(
+                Problem(model, Options(backend=backend, linear_solver=solver)), *bounds(model)
+            ).G.fetch()
+        )
         assert client.submit(factorizations).result() == 2  # Q, and the trial of the options
-    expected = start(model, *bounds(model), InProcess()).G
+    expected = start(Problem(model, Options()), *bounds(model)).G
     np.testing.assert_allclose(G, expected, rtol=1e-12, atol=1e-140)
 
 

@@ -191,10 +191,8 @@ def test_two_wells_are_weighed_across_a_high_barrier():
         return law(lf.RegimeModel([T, T], [[1, -1], [4, -1]], [width], 3 * width))
 
     # The density is e^(−x) up to the threshold, and then grows as e^(x/2) for twice as far.
-    level = wells(200)
-    close([level.p_empty, level.p_full], [1 / 6, 1 / 12], 1e-10)
-    with pytest.raises(lf.NoStationaryLawError, match="1e-130"):
-        wells(340)
+    for level in map(wells, (200, 340, 5000)):
+        close([level.p_empty, level.p_full], [1 / 6, 1 / 12], 1e-10)
 
 
 def test_sizing_solves_for_the_loss():

@@ -10,6 +10,8 @@ from largefluid.linalg import dense
 from largefluid.linalg.backend import InProcess
 from largefluid.linalg.tiled import OnDask
 from largefluid.linalg.tiling import choose_tiling
+from largefluid.solvers.options import Options
+from largefluid.solvers.problem import Problem
 from largefluid.solvers.start import bounds, start
 
 
@@ -71,6 +73,9 @@ def test_the_default_tile_leaves_no_sliver_and_fits_in_memory(side, cores, memor
 
 def test_tiles_are_joined_from_narrow_panels_when_memory_is_short(client):
     model = lf.models.on_off(170, 1, 1, 1, 100.5)
-    backend, here = OnDask(client, 40, 1), start(model, *bounds(model), InProcess())
-    for tiled, plain in zip(start(model, *bounds(model), backend), here, strict=True):
+    backend = OnDask(client, 40, 1)
+    strips = (
+        start(Problem(model, Options(backend=b)), *bounds(model)) for b in (backend, InProcess())
+    )
+    for tiled, plain in zip(*strips, strict=True):
         assert_allclose(np.asarray(backend.export(tiled)), plain, rtol=1e-13, atol=1e-140)

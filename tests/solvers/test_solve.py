@@ -7,11 +7,12 @@ from numpy.testing import assert_allclose
 from precise import Precise
 
 import largefluid as lf
-from largefluid.api import make_problem
 from largefluid.solvers import doubling
 from largefluid.solvers.checks import verified_residual
 from largefluid.solvers.forecast import expected_steps
-from largefluid.solvers.start import bounds, dense_is_faster
+from largefluid.solvers.options import Options
+from largefluid.solvers.problem import Problem
+from largefluid.solvers.start import bounds, starts_densely
 
 
 def mirrored(model):
@@ -48,8 +49,8 @@ def test_the_riccati_equation_holds_in_each_recurrence_class(load, name, method)
     assert_allclose(B + A @ psi + psi @ D + psi @ C @ psi, 0, atol=1e-14)
     assert_allclose(result.K, A + psi @ C, atol=1e-14)
     assert_allclose(result.U, D + C @ psi, atol=1e-14)
-    assert np.allclose(psi.sum(axis=1), 1, rtol=1e-14) == (name != "transient")
-    assert np.allclose(result.psi_hat.sum(axis=1), 1, rtol=1e-14) == (name != "positive")
+    assert (np.abs(psi.sum(axis=1) - 1).max() <= 1e-14) == (name != "transient")
+    assert (np.abs(result.psi_hat.sum(axis=1) - 1).max() <= 1e-14) == (name != "positive")
 
 
 def test_own_parameters_give_the_same_psi_in_more_steps():
@@ -70,6 +71,10 @@ def test_own_parameters_give_the_same_psi_in_more_steps():
         {"tile": 0},
         {"linear_solver": "x"},
         {"tol": 1},
+        {"rtol": 0},
+        {"rtol": 1},
+        {"rtol": "1e-6"},
+        {"rtol": float("nan")},
         {"client": 1},
         {"callback": 3},
         {"checkpoint": 3},
@@ -87,7 +92,7 @@ def test_zero_rate_phases_are_censored_by_the_sparse_start():
     through = np.linalg.solve(-T[np.ix_(resting, resting)], T[resting][:, moving])
     censored = T[moving][:, moving] + T[moving][:, resting] @ through
     plain = lf.solve(lf.FluidModel(censored, model.rates[moving]))
-    assert not dense_is_faster(model)
+    assert not starts_densely(Problem(model, Options()))
     result = lf.solve(model)
     assert_allclose(result.psi, plain.psi, rtol=1e-12)
     assert_allclose(result.K, plain.K, rtol=1e-11)
@@ -111,7 +116,9 @@ def test_history_accounts_for_the_error_and_predicts_the_end():
 def test_the_convergence_rate_predicts_the_steps(phases, load):
     model = random_model(5, phases=phases, load=load)
     steps = lf.solve(model, method="adda").iterations
-    assert abs(expected_steps(model, *bounds(model)) - steps) <= 1
+    assert (
+        abs(expected_steps(Problem(model, Options()).rough_decay_rate, *bounds(model)) - steps) <= 1
+    )
 
 
 def test_not_converging_is_an_error(monkeypatch):
@@ -126,7 +133,7 @@ def test_the_checks_catch_a_wrong_psi(damage):
     psi = lf.solve(model).psi.copy()
     psi[2, :2] += damage, -damage
     with pytest.raises(lf.AccuracyError, match="failed its checks"):
-        verified_residual(make_problem(model), psi)
+        verified_residual(Problem(model, Options()), psi)
 
 
 def test_a_problem_too_large_for_the_process_is_refused_at_once():
@@ -134,9 +141,14 @@ def test_a_problem_too_large_for_the_process_is_refused_at_once():
         lf.solve(lf.models.on_off(400_000, 1, 1, 1, 200_700.5))
 
 
-def test_the_callers_arrays_are_left_alone():
-    model = random_model(1)
-    T, rates = sp.csr_array(model.generator), model.rates.copy()
-    lf.stationary(lf.FluidModel(T, rates)).sf(1.0)
-    assert (model.generator != T).nnz == 0
+@pytest.mark.parametrize("form", [sp.csr_array, sp.csc_array, sp.coo_array, np.array])
+def test_the_callers_arrays_are_left_alone(form):
+    model = random_model(1, resting=2)
+    dense, rates = model.generator.toarray(), model.rates.copy()
+    T = form(dense)
+    given = lf.FluidModel(T, rates)
+    analysis = lf.Analysis(given)
+    analysis.stationary().with_buffer(2).sf(1.0), analysis.solve().K, analysis.reach_probability(1)
+    for after in (T, given.generator):
+        assert (sp.csr_array(after).toarray() == dense).all()
     assert (rates == model.rates).all()

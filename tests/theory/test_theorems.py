@@ -16,6 +16,8 @@ import largefluid as lf
 from largefluid import theory
 from largefluid.errors import InputError
 from largefluid.linalg.backend import InProcess
+from largefluid.solvers.options import Options
+from largefluid.solvers.problem import Problem
 from largefluid.solvers.start import bounds, start
 from largefluid.solvers.strip import Seam
 
@@ -226,7 +228,7 @@ def test_idle_moves_change_r_by_a_diagonal_similarity(case):
 
 def test_cyclic_reduction_on_the_mid_level_qbd_is_doubling(case):
     alpha, beta = bounds(case.model)
-    strip = start(case.model, alpha, beta, InProcess())
+    strip = start(Problem(case.model, Options()), alpha, beta)
     qbd = theory.mid_level_qbd(case.model, lam=1 / beta, mu=1 / alpha)
     for _ in range(6):
         assert_moves(
@@ -235,13 +237,13 @@ def test_cyclic_reduction_on_the_mid_level_qbd_is_doubling(case):
             case.blocks(0, strip.G, strip.H, 0),
             case.blocks(strip.E, 0, 0, 0),
         )
-        qbd, strip = qbd.even_levels(), Seam(strip, strip, InProcess()).stacked()
+        qbd, strip = qbd.even_levels(), Seam(strip, InProcess()).stacked()
 
 
 def test_the_iterates_rise_to_the_return_matrices(case):
-    strips = [start(case.model, *bounds(case.model), InProcess())]
+    strips = [start(Problem(case.model, Options()), *bounds(case.model))]
     for _ in range(60):
-        strips.append(Seam(strips[-1], strips[-1], InProcess()).stacked())
+        strips.append(Seam(strips[-1], InProcess()).stacked())
     for name, limit in [("G", case.psi), ("H", np.asarray(case.solution.psi_hat))]:
         iterates = np.array([getattr(strip, name) for strip in strips])
         assert iterates.min() >= 0

@@ -1,4 +1,4 @@
-"""The stationary queue seen backwards in time, where every quantity is a probability.
+"""The ladder process of the time-reversed queue, in which every quantity is a probability.
 
 With w = π|c| on the rising phases, P(level > x, phase) is w e^(Kx)/|c| there. Scaled by w and
 transposed, K becomes a subgenerator S: that of the phase at each new high of the reversed process.
@@ -6,6 +6,8 @@ Its exit rates follow from wK = −p₋T₋₊, so K's diagonal, which cancels, 
 """
 
 from __future__ import annotations
+
+from functools import cached_property
 
 import numpy as np
 
@@ -15,13 +17,12 @@ from ..linalg.backend import row_sums
 from ..linalg.dense import multiply_add
 from ..linalg.elimination import dense_stationary_vector
 from ..solvers.problem import Problem
-
-RAREST = 1e-270  # π is not accurate below this, and such phases count as never visited
+from ..tolerances import BALANCE_TOLERANCE, RAREST, SMALLEST_ENTRY
 
 _NULL_DRIFT = 1e-40  # stands in for zero, relative to the flow: a finite buffer takes the limit
 
 
-class Ascent:
+class Ladder:
     """The reversed process's new highs, from Ψ; or if `mirrored` its new lows, from Ψ̂.
 
     "Near" phases are the rows of the given matrix, and "far" phases its columns.
@@ -36,7 +37,7 @@ class Ascent:
     def __init__(self, problem: Problem, psi: Matrix, mirrored: bool = False) -> None:
         T, backend, balance = problem.censored, problem.backend, problem.balance
         near, far = (1, 0) if mirrored else (0, 1)
-        pi = balance.pi[T.moving]
+        pi = balance.weights[T.moving]
         flow = np.where(pi > RAREST, pi * T.speed, 0)
         w, v = flow[T.sides[near]], flow[T.sides[far]]
         blocks, outflow = T.blocks(backend), T.outflow / T.speed
@@ -44,7 +45,11 @@ class Ascent:
 
         drift = -_NULL_DRIFT * flow.sum() if balance.recurrence == "null" else balance.drift
         idle = np.zeros(v.size)  # p₋|c₋|
-        if (drift < 0) != mirrored:
+        if balance.unit and not mirrored:
+            idle = np.maximum(
+                v - w @ psi, 0
+            )  # U's stationary vector would underflow where it matters
+        elif (drift < 0) != mirrored:
             U = multiply_add(C, psi, blocks[far][far])
             idle = abs(drift) * dense_stationary_vector(U, outflow[T.sides[far]].max(), v, backend)
             del U
@@ -61,7 +66,12 @@ class Ascent:
         del K
         self.regain: Matrix = backend.map(_scaled, psi.T, _reciprocal(v)[:, None], w)
         self.escape = _with_losses(idle * _reciprocal(v), 1 - row_sums(self.regain), 1.0, v)
-        self.flow = w
+        self.flow, self.backend = w, backend
+
+    @cached_property
+    def sojourns(self) -> Matrix:
+        """(−S)⁻¹."""
+        return self.backend.inverse(self.rates, self.exits)
 
 
 def _reciprocal(x: Array) -> Array:
@@ -83,10 +93,10 @@ def _with_losses(exact: Array, by_difference: Array, scale: Array | float, flow:
     counted as leaving, so that they cannot trap the process.
     """
     gap = by_difference - exact
-    relevant = flow > 1e-100 * flow.max()
-    if not (np.abs(gap) <= 1e-10 * scale)[relevant].all():
+    relevant = flow > SMALLEST_ENTRY * flow.max()
+    if not (np.abs(gap) <= BALANCE_TOLERANCE * scale)[relevant].all():
         raise AccuracyError(
             "The flows across a level do not balance: the return matrix is not accurate entry by "
             "entry. Try method='adda' with linear_solver='scipy'."
         )
-    return np.where(~relevant & (gap > 1e-10 * scale), by_difference, exact)
+    return np.where(~relevant & (gap > BALANCE_TOLERANCE * scale), by_difference, exact)

@@ -10,14 +10,18 @@ from functools import cache
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ..linalg.tiling import WORKER_BYTES, Tiling, pivot_tiles
+from .tiling import WORKER_BYTES, Tiling, pivot_tiles
 
+FLOP_RATE = (
+    5.5e10  # of a core. Routes are weighed at this rate, so that no timing sways the choice.
+)
 TASK_SECONDS = 1e-3  # of the scheduler; a worker spends twice as long again
 WAIT_SECONDS = 0.02  # for a result that the driver needs before it can go on
 TRANSFER_RATE = 1e9  # bytes a second that one core receives
 SPILL_RATE = 1e9  # bytes a second that one core writes to or reads from its disk
 SPILL_TARGET = 0.6  # the share of its memory that a Dask worker fills before it spills
 
+_CALL_SECONDS = 5e-5  # that an operation costs in process, however small
 _EFFICIENCY = 0.85  # of a step on busy cores, against a bare matrix product on one
 
 
@@ -57,8 +61,9 @@ class Machine:
     """One process with `cores` BLAS threads, or with a `tiling`, that many Dask workers."""
 
     cores: int
-    memory: float  # of each process
+    memory: float = math.inf  # of each worker
     tiling: Tiling | None = None
+    flop_rate: float = FLOP_RATE
 
     def _count(self, size: float) -> int:
         return math.ceil(size / self.tiling.tile) if self.tiling else 1
@@ -111,9 +116,9 @@ class Machine:
         return max(0.0, blocks * min(self.cores, 1.8) - room) if self.tiling else 0.0
 
     def seconds(self, work: Work, blocks: float) -> float:
-        rate = _EFFICIENCY * core_flop_rate()
+        rate = _EFFICIENCY * self.flop_rate
         if not self.tiling:
-            return work.flops / (rate * self.cores)
+            return work.flops / (rate * self.cores) + work.tasks * _CALL_SECONDS
         on_disk = self.spilled(blocks) / (blocks * min(self.cores, 1.8) or 1)
         moving = self.traffic(work) / TRANSFER_RATE + on_disk * work.inputs / SPILL_RATE
         moving += 2 * TASK_SECONDS * work.tasks

@@ -9,9 +9,12 @@ import scipy.sparse as sp
 
 from .._types import Array, Matrix
 from ..errors import AccuracyError
-from ..linalg.dense import EPS
-from ..linalg.sparse import SuperLU
+from ..inexact import Inexact
+from ..linalg.sparse import Factorization, lu_factors
 from ..model import FluidModel
+from ..tolerances import EPS, RAREST
+
+PERRON_TOLERANCE = 1e-12  # between the estimate of a Perron root and its upper bound
 
 
 def perron_root(N: Matrix, left: Array) -> float:
@@ -26,9 +29,9 @@ def perron_root(N: Matrix, left: Array) -> float:
             left, right = left @ power, power @ right
             scale = right.max()
             left, right = left / left.max(), right / scale
-        image, seen = N @ right, right > 1e-250
+        image, seen = N @ right, right > RAREST
         root = float(left @ image / (left @ right))
-        if (image[seen] / right[seen]).max() <= root * (1 + 1e-12):
+        if (image[seen] / right[seen]).max() <= root * (1 + PERRON_TOLERANCE):
             return root
         power = power * (1 / scale)
         power = power @ power
@@ -38,14 +41,11 @@ def perron_root(N: Matrix, left: Array) -> float:
     )
 
 
-def by_bisection(model: FluidModel, guess: float | None = None) -> float:
+def by_bisection(model: FluidModel) -> Inexact:
     """η from the sparse model alone: −(T + sC) has positive pivots exactly when 0 < s < η.
 
-    Pivots do not change under diagonal scaling, so this works however far π ranges. A guess is
-    returned as it is, unless the pivots contradict it.
+    Pivots do not change under diagonal scaling, so this works however far π ranges.
     """
-    if guess and _below(model, guess * (1 - 1e-9)) and not _below(model, guess * (1 + 1e-9)):
-        return guess
     high = float(np.min(model.outflow[model.rising] / model.rates[model.rising]))
     low = high / 4
     while not (factors := _below(model, low)):
@@ -54,26 +54,27 @@ def by_bisection(model: FluidModel, guess: float | None = None) -> float:
             raise _lost()
     for width in (1e-8, 1e-13):
         while high > low * (1 + width):
-            middle = math.sqrt(low * high)
+            middle = low * math.sqrt(high / low)
             found = _below(model, middle)
             low, high, factors = (middle, high, found) if found else (low, middle, factors)
-        if math.isfinite(polished := _polished(model, factors, low)):
+        if polished := _polished(model, factors, low):
             return polished
-    return (low + high) / 2
+    # The eigenvectors overflow, so the drift under them is far from zero.
+    rounding = EPS * np.max(model.outflow) / np.abs(model.rates).max()
+    return Inexact.within((low + high) / 2, 1e-13, 10 * rounding)
 
 
-def _below(model: FluidModel, s: float) -> SuperLU | None:
+def _below(model: FluidModel, s: float) -> Factorization | None:
     """The factors of −(T + sC), if its pivots are positive."""
     try:
-        factors = SuperLU(-model.generator - sp.diags_array(s * model.rates))
+        factors = lu_factors(sp.csr_array(-model.generator - sp.diags_array(s * model.rates)))
     except AccuracyError:
         return None
-    lu = factors.factors
-    return factors if (lu.U.diagonal() > 0).all() and (lu.perm_r == lu.perm_c).all() else None
+    return factors if factors.has_positive_pivots else None
 
 
-def _polished(model: FluidModel, factors: SuperLU, s: float) -> float:
-    """The Rayleigh quotient from factors near η. NaN if the eigenvectors overflow.
+def _polished(model: FluidModel, factors: Factorization, s: float) -> Inexact | None:
+    """The Rayleigh quotient from factors near η. None if the eigenvectors overflow.
 
     Pivots lose the digits by which η|c| is smaller than the transition rates. The quotient wins
     them back, because it takes Tv as a sum of differences Tᵢⱼ(vⱼ − vᵢ).
@@ -83,15 +84,17 @@ def _polished(model: FluidModel, factors: SuperLU, s: float) -> float:
         u, v = factors.solve(weights * u, transpose=True), factors.solve(weights * v)
         u, v = u / np.abs(u).max(), v / np.abs(v).max()
     T, drift = model.transitions.tocoo(), (u * model.rates) @ v
-    if not abs(drift) > 1e-250:
-        return math.nan
+    if not abs(drift) > RAREST:
+        return None
     rate = float(-(u[T.row] * T.data) @ (v[T.col] - v[T.row]) / drift)
-    if EPS * abs((u * model.outflow) @ v / drift) > 1e-6 * s or not abs(rate / s - 1) < 1e-5:
+    rounding = EPS * abs((u * model.outflow) @ v / drift) / s
+    if rounding > 1e-6 or not abs(rate / s - 1) < 1e-5:
         raise _lost()
-    return rate
+    condition = abs((u * np.abs(model.rates)) @ v / drift)
+    return Inexact.within(rate, 1e-14 + rounding**2).plus_errors(
+        inherent=4 * EPS * condition * rate
+    )
 
 
 def _lost() -> AccuracyError:
-    return AccuracyError(
-        "The sparse estimate of the decay rate is lost in rounding. Use method='adda'."
-    )
+    return AccuracyError("The sparse estimate of the decay rate is lost in rounding.")

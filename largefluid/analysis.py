@@ -1,0 +1,139 @@
+"""One model with its options, and every question about it."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Unpack
+
+import numpy as np
+
+from .errors import InputError, UnstableError
+from .files.checkpoint import CheckpointFolder
+from .inexact import Inexact
+from .keywords import Keywords, make_options
+from .measures import passage
+from .measures.delay import Delay, Service
+from .measures.distribution import Measured, measure
+from .measures.homogeneous import Homogeneous
+from .measures.law import Source
+from .measures.level import Level
+from .measures.multiregime import Multiregime
+from .model import FluidModel
+from .regimes import RegimeModel
+from .solvers.options import Verdict
+from .solvers.problem import Problem
+from .solvers.routes import find_returns
+from .solvers.solution import Solution
+
+Model = FluidModel | RegimeModel
+
+
+class Analysis(Measured):
+    """A model with its options. It computes π, η, Ψ, Ψ̂ and each law once, when first needed.
+
+    Its methods are the functions of the same names, so several questions cost one solve.
+
+    Args:
+        model: A `FluidModel` or a `RegimeModel`.
+        psi: Pass True if you will ask for Ψ as well as the law, so that one solve serves both.
+            Otherwise the law may leave out phases that Ψ needs.
+        keywords: Those of `largefluid.solve`.
+    """
+
+    def __init__(self, model: Model, *, psi: bool = False, **keywords: Unpack[Keywords]) -> None:
+        self.model, self._source = model, _source(model, keywords, with_psi=bool(psi))
+
+    @classmethod
+    def _of(cls, model: Model, keywords: Any, **settings: Any) -> Analysis:
+        """With fields of `Options` that no keyword sets."""
+        analysis = cls.__new__(cls)
+        analysis.model, analysis._source = model, _source(model, keywords, **settings)
+        return analysis
+
+    @property
+    def routes(self) -> tuple[Verdict, ...]:
+        """What became of each route that was considered so far, and why."""
+        return tuple(self._source.options.log.verdicts.values())
+
+    def solve(self) -> Solution:
+        """The return matrices Ψ and Ψ̂. See `largefluid.solve`."""
+        return self._solution
+
+    def stationary(self) -> Level:
+        """The stationary distribution of the level. See `largefluid.stationary`."""
+        return self._level
+
+    def delay(self) -> Delay:
+        """The time that a drop spends in the buffer. See `largefluid.delay`."""
+        return self._delay
+
+    @measure
+    def busy_period(self) -> Inexact:
+        """The mean time from leaving level zero to coming back. Infinite if it is unstable."""
+        try:
+            return passage.busy_period(self._level)
+        except UnstableError:
+            return Inexact(math.inf)
+
+    @measure
+    def reach_probability(self, level: float, *, per_phase: bool = False) -> Inexact:
+        """P(a busy period reaches that level). See `largefluid.reach_probability`."""
+        problem, buffer = self._source.problem, self.model.buffer
+        if not (isinstance(level, numbers.Real) and 0 < level < math.inf):
+            raise InputError(
+                f"The level to reach must be a positive, finite number, not {level!r}."
+            )
+        given_start = Inexact(np.zeros(self.model.phases))
+        if level <= (buffer or math.inf):
+            given_start = passage.reach(problem, float(level))
+        if per_phase:
+            return given_start
+        has_law = buffer or not self._source.instability
+        law = self._level if has_law else Level(self._source, float(level))
+        return passage.over_busy_periods(law, given_start)
+
+    def return_transform(self, s: float) -> Any:
+        """Ψ(s), the Laplace transform of the return time. See `largefluid.return_transform`."""
+        problem = self._source.problem
+        if not (isinstance(s, numbers.Real) and 0 <= s < math.inf):
+            raise InputError(f"s must be a finite real number from 0 up, not {s!r}.")
+        if s == 0:
+            return self._solution.psi
+        killed = Problem(passage.killed(problem.model, float(s)), problem.options)
+        # The fast routes are accurate in norm, and for a large s that is all in the added column.
+        return problem.backend.export(find_returns(killed, entrywise=True).psi)[:, :-1]
+
+    def __repr__(self) -> str:
+        used = (f"{v.goal} by {v.route}" for v in self.routes if v.status == "used")
+        return f"<Analysis of {self.model!r}: {', '.join(used) or 'nothing computed yet'}>"
+
+    @cached_property
+    def _solution(self) -> Solution:
+        return Solution(self._source.problem)
+
+    @cached_property
+    def _level(self) -> Level:
+        return Level(self._source, self.model.buffer)
+
+    @cached_property
+    def _delay(self) -> Delay:
+        service = Service(self._source.regimes)
+        return Delay(self._level, service)
+
+
+def _source(model: Model, keywords: Any, **settings: Any) -> Source:
+    """The one place that asks which kind of model it has."""
+    if isinstance(model, RegimeModel):
+        return Multiregime(model, replace(make_options(model.phases, **keywords), **settings))
+    if not isinstance(model, FluidModel):
+        raise InputError(
+            f"Expected a FluidModel, not a {type(model).__name__}. Make one with "
+            "FluidModel(generator, rates) or load_model(path)."
+        )
+    options = make_options(max(model.rising.size, model.falling.size), **keywords)
+    if (folder := keywords.get("checkpoint")) is not None:
+        settings["checkpoints"] = CheckpointFolder(folder, model.with_buffer(None).fingerprint)
+    return Homogeneous(model, replace(options, **settings))

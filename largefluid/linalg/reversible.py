@@ -1,0 +1,45 @@
+"""The stationary law of a reversible chain, as a product along the paths of a spanning tree."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import breadth_first_order
+
+from .._types import Array, Sparse
+from ..tolerances import EPS
+from .scaled import Scaled
+
+
+def detailed_balance(N: Sparse) -> Scaled | None:
+    """π with πᵢNᵢⱼ = πⱼNⱼᵢ, to any depth, or None if the irreducible chain has no such law."""
+    if (n := N.shape[0]) == 1:
+        return Scaled.of(np.ones(1))
+    if N.nnz == 2 * (n - 1) and (up := N.diagonal(1)).all() and (down := N.diagonal(-1)).all():
+        return _birth_death(up, down)
+    if not np.array_equal(np.diff(N.indptr), np.bincount(N.indices, minlength=n)):
+        return None
+    back = sp.csr_array(N.T)
+    if not np.array_equal(N.indices, back.indices):
+        return None
+    rows = np.repeat(np.arange(n, dtype=N.indices.dtype), np.diff(N.indptr))
+    ancestor = breadth_first_order(N, 0)[1]
+    to_parent = np.flatnonzero(N.indices == ancestor[rows])
+    (above, a), (below, b) = Scaled.of(back.data[to_parent]), Scaled.of(N.data[to_parent])
+    pi, ancestor[0], depth = Scaled.of(np.r_[1, above / below], np.r_[0, a - b]), 0, 1
+    while ancestor.any():  # each round doubles the stretch of the path that π covers
+        pi = Scaled.of(pi.mantissa * pi.mantissa[ancestor], pi.power + pi.power[ancestor])
+        ancestor, depth = ancestor[ancestor], 2 * depth
+    for part in np.array_split(np.arange(N.nnz), N.nnz // 100_000 + 1):
+        there = pi.take(rows[part]).values(pi.power[N.indices[part]]) * N.data[part]
+        mismatch = there / (pi.mantissa[N.indices[part]] * back.data[part]) - 1
+        if not np.abs(mismatch).max() <= EPS * (8 + 4 * depth**0.5):
+            return None
+    return pi.normalized()
+
+
+def _birth_death(up: Array, down: Array) -> Scaled:
+    """The product form, with its powers of two set aside so that it cannot overflow."""
+    powers = np.rint(np.cumsum(np.r_[0, np.log2(up) - np.log2(down)])).astype(np.int64)
+    mantissas = np.cumprod(np.r_[1, np.ldexp(up, -np.diff(powers)) / down], dtype=float)
+    return Scaled.of(mantissas, powers).normalized()

@@ -1,0 +1,44 @@
+"""Positive vectors whose entries span more decades than double precision does."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._types import Array, Indices
+
+_BEYOND = 4000  # a power of two that takes any double out of range
+
+
+class Scaled(NamedTuple):
+    """The vector mantissa · 2^power."""
+
+    mantissa: Array
+    power: Indices
+
+    @classmethod
+    def of(cls, values: Array, power: Indices | int = 0) -> Scaled:
+        mantissa, exponent = np.frexp(values)
+        return cls(mantissa, np.where(mantissa > 0, exponent + np.int64(power), -(2**60)))
+
+    def values(self, unit: Indices | int = 0) -> Array:
+        """The entries in units of 2^unit. They may underflow, or be infinite."""
+        with np.errstate(over="ignore"):
+            return np.ldexp(self.mantissa, np.clip(self.power - unit, -_BEYOND, _BEYOND))
+
+    def normalized(self) -> Scaled:
+        """With sum 1."""
+        top = int(self.power.max())
+        return Scaled.of(self.mantissa / self.values(top).sum(), self.power - top)
+
+    def take(self, indices: Indices) -> Scaled:
+        return Scaled(self.mantissa[indices], self.power[indices])
+
+    def spread(self, indices: Indices, size: int) -> Scaled:
+        """As those entries of a longer vector, which is zero elsewhere."""
+        if len(indices) == size:
+            return self
+        longer = Scaled.of(np.zeros(size))
+        longer.mantissa[indices], longer.power[indices] = self
+        return longer

@@ -1,0 +1,251 @@
+"""The routes to the law and to the decay rate of a model without thresholds."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from ..errors import AccuracyError, InputError
+from ..inexact import Inexact
+from ..linalg.machine import Machine, Work
+from ..model import FluidModel
+from ..regimes import as_regimes
+from ..solvers import adi
+from ..solvers.balance import Balance
+from ..solvers.choice import Choice, Cost, Route
+from ..solvers.options import Options
+from ..solvers.problem import Problem
+from ..solvers.routes import Doubling, find_returns, normwise_objection
+from ..tolerances import RAREST, SMALLEST_MARGIN
+from . import layers
+from .finite import Finite
+from .law import Law, ModelLaw
+from .low_rank import LowRank
+from .multiregime import Multiregime
+from .scope import Extended, Scope, likely_phases
+from .unlimited import PhaseType, Pinned, ladder_decay_rate
+
+_LAW_WAITS = 300  # round trips to the workers that the usual measures of a dense law take
+
+
+class Homogeneous:
+    """The `Source` of a `FluidModel`."""
+
+    has_psi = True
+
+    def __init__(self, model: FluidModel, options: Options) -> None:
+        self.model, self.options = model, options
+        self.regimes: Sequence[FluidModel] = (model,)
+        self.thresholds: Sequence[float] = ()
+        self.problem = Problem(model, options)
+
+    @property
+    def balance(self) -> Balance:
+        return self.problem.balance
+
+    @property
+    def instability(self) -> str | None:
+        return self.balance.instability
+
+    @cached_property
+    def _scopes(self) -> list[Scope]:
+        """The likely phases first, unless all of Ψ is wanted anyway; then the closed class."""
+        options, closed = self.options, Scope(self.problem, self.balance.closed)
+        if options.normwise_objection or options.with_psi:
+            return [closed]
+        likely = likely_phases(self.problem)
+        return [closed] if likely is None else [Scope(self.problem, likely), closed]
+
+    @cached_property
+    def _everything(self) -> Scope:
+        closed, phases = self._scopes[-1], self.model.phases
+        return closed if closed.phases.size == phases else Scope(self.problem, np.arange(phases))
+
+    def dense_scope(self, scope: Scope | None = None) -> Scope:
+        """Where a law from Ψ is computed: on all the phases, if their Ψ is there or is wanted."""
+        returns = self.problem.returns
+        shares_psi = self.options.with_psi or (returns and returns.entrywise)
+        return self._everything if shares_psi else scope or self._scopes[-1]
+
+    def laws(self, buffer: float | None) -> Choice[ModelLaw]:
+        if buffer is None:
+            self.balance.require_stable()
+            self.balance.require_resolved()
+        weights, sides = self.balance.weights, (self.model.rising, self.model.falling)
+        if buffer == 0 or not all((weights[side] > RAREST).any() for side in sides):
+            return Choice("the law", self.options, [Motionless(self._scopes[-1], buffer)])
+        groups = (
+            [
+                ByADI(scope, buffer),
+                FromPsi(self.dense_scope(scope), buffer),
+                ByLayers(scope, buffer),
+            ]
+            for scope in self._scopes
+        )
+        return Choice("the law", self.options, *groups)
+
+    @cached_property
+    def decay_rate(self) -> Inexact:
+        self.balance.require_stable()
+        if not (self.model.rates[self.balance.closed] > 0).any():
+            return Inexact(math.inf)
+        dense, closed = DecayFromPsi(self.dense_scope(self._scopes[0])), self.problem.recurrent
+        routes = [dense, SparseDecay(closed, dense.is_solved), DecayByLayers(closed)]
+        return Choice("the decay rate", self.options, routes).answer(lambda rate: rate)
+
+    def sizing(self, loss_rate: float) -> tuple[float, float]:
+        balance = self.balance
+        if (
+            balance.recurrence == "transient"
+            and balance.flows[0].sum() > loss_rate <= balance.drift
+        ):
+            raise InputError(
+                f"No buffer meets that target: at load {balance.load:.6g} the queue loses "
+                f"{balance.drift:.6g} per unit of time, however large it is. Lower the load."
+            )
+        return 0.0, balance.typical_rise
+
+
+class LawRoute(Route[ModelLaw]):
+    def __init__(self, scope: Scope, buffer: float | None) -> None:
+        self.scope, self.buffer, self.phases = scope, buffer, scope.phases.size
+
+    @abstractmethod
+    def law(self) -> Law:
+        """The law on the scope's phases."""
+
+    def run(self) -> ModelLaw:
+        return Extended(self.law(), self.scope, self.buffer)
+
+
+class Motionless(LawRoute):
+    """A level that never rises, never falls, or has no room to."""
+
+    name, accuracy = Pinned.route, 0.0
+
+    def law(self) -> Law:
+        model, balance = self.scope.problem.model, self.scope.problem.balance
+        rises = (balance.weights[model.rising] > RAREST).any()
+        is_full = model.rates > 0 if self.buffer == 0 else np.full(model.phases, rises)
+        return Pinned(balance.pi, is_full, self.buffer or 0.0)
+
+
+class ByADI(LawRoute):
+    name, accuracy = adi.ROUTE, 1e-13
+
+    def objection(self) -> str | None:
+        problem = self.scope.problem
+        if objection := normwise_objection(problem):
+            return objection
+        if self.buffer:
+            return "It serves an unlimited buffer only."
+        if objection := adi.objection(problem.censored, problem.balance):
+            return objection
+        if 8.0 * adi.USUAL_STEPS * self.phases * problem.censored.boundary_rank > adi.TERMS_BYTES:
+            return "Its thin factors would be too large."
+        return None
+
+    def cost(self, machine: Machine) -> Cost:
+        return adi.cost(self.scope.problem.censored, self.scope.problem.fill, adi.USUAL_STEPS)
+
+    def law(self) -> Law:
+        return LowRank(self.scope.problem)
+
+
+class FromPsi(LawRoute):
+    """From return matrices that are accurate entry by entry."""
+
+    def __init__(self, scope: Scope, buffer: float | None) -> None:
+        super().__init__(scope, buffer)
+        self.name, self.accuracy = Doubling.name_of(scope.whole.options), Doubling.accuracy
+
+    def cost(self, machine: Machine) -> Cost:
+        problem = self.scope.problem
+        doubling = Doubling(problem, entrywise=True)
+        solve, work = doubling.cost(machine), Work(waits=_LAW_WAITS)
+        for side in doubling.sides if self.buffer else [problem.model.rising.size]:
+            work += (
+                machine.product(side, side, side) * (solve.steps + 8) + machine.inverse(side) * 2
+            )
+        law = Cost(solve.steps, work, 1.15 * solve.blocks)
+        is_paid_for = problem.returns and problem.returns.entrywise
+        return law if is_paid_for else solve.then(law)
+
+    def law(self) -> Law:
+        scope, problem = self.scope, self.scope.problem
+        found, balance = find_returns(problem, entrywise=True), problem.balance
+        if not self.buffer:
+            return PhaseType(problem, found, scope.up)
+        law = Finite(problem, found, scope.up, scope.down, self.buffer)
+        # The loss exceeds the unused service by the drift, so it must stand clear of its rounding.
+        if balance.margin < SMALLEST_MARGIN:
+            loss = law.full(np.maximum(problem.model.rates, 0)).value
+            if loss < SMALLEST_MARGIN * balance.flows[0].sum():
+                raise layers.drift_unresolved(self.buffer)
+        return law
+
+
+class ByLayers(LawRoute):
+    """As a model with one regime. It is the dearest route, and has no floor but underflow."""
+
+    name, is_last_resort = layers.ROUTE, True
+
+    def law(self) -> Law:
+        problem = self.scope.problem
+        return Multiregime(as_regimes(problem.model), problem.options).law(self.buffer)
+
+
+class DecayFromPsi(Route[Inexact]):
+    def __init__(self, scope: Scope) -> None:
+        self.scope, self.phases = scope, scope.phases.size
+        self.name = Doubling.name_of(scope.whole.options)
+
+    @property
+    def is_solved(self) -> bool:
+        returns = self.scope.problem.returns
+        return bool(returns and returns.entrywise)
+
+    def objection(self) -> str | None:
+        scope, problem = self.scope, self.scope.problem
+        if scope.omitted.size and not (
+            problem.model.rising.size and 0 < problem.rough_decay_rate * scope.rise < 0.25
+        ):
+            return "Phases too rare for the law may decide the far tail."
+        return None
+
+    def cost(self, machine: Machine) -> Cost:
+        return FromPsi(self.scope, None).cost(machine)
+
+    def run(self) -> Inexact:
+        rate = ladder_decay_rate(find_returns(self.scope.problem, entrywise=True), self.scope.up)
+        if self.scope.omitted.size and not rate.value * self.scope.rise < 0.5:
+            raise AccuracyError("Phases too rare for the law may decide the far tail.")
+        return rate
+
+
+class SparseDecay(Route[Inexact]):
+    name = "sparse pivots"
+
+    def __init__(self, problem: Problem, has_rival_at_hand: bool) -> None:
+        self.problem, self.phases = problem, problem.model.phases
+        self.is_last_resort = has_rival_at_hand
+
+    def cost(self, machine: Machine) -> Cost:
+        return Cost(sparse_seconds=40 * (3e-4 + self.problem.fill.factor_seconds))
+
+    def run(self) -> Inexact:
+        return self.problem.sparse_decay_rate
+
+
+class DecayByLayers(Route[Inexact]):
+    name, is_last_resort = layers.ROUTE, True
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.phases = problem, problem.model.phases
+
+    def run(self) -> Inexact:
+        return layers.Layer(self.problem, math.inf).decay_rate

@@ -1,0 +1,111 @@
+"""How to solve, and the record of what was tried."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+from ..linalg.backend import Backend, InProcess
+from ..linalg.sparse import LinearSolver, SciPySolver
+from .strip import Strip
+
+METHODS = ("auto", "adda", "sda", "sda-ss", "cr", "lr")
+
+
+@dataclass(frozen=True)
+class Step:
+    """One step of an iteration.
+
+    Attributes:
+        index: Steps done, counted from 1 in each route that is tried.
+        unaccounted: The largest probability, over the rising phases, of an excursion that returns
+            but is not yet in the iterate. This is the iterate's error in the row-sum norm.
+        height: The excursions accounted for are those that stay below about this level. NaN for
+            a route that has no such reading.
+        expected: The predicted number of steps in all, if there is a prediction.
+        seconds: Time since the solve began.
+        route: The algorithm that took the step.
+    """
+
+    index: int
+    unaccounted: float
+    height: float
+    expected: int | None
+    seconds: float
+    route: str
+
+
+class Verdict(NamedTuple):
+    """What became of one route to one goal, such as "Ψ" or "the law", and why."""
+
+    goal: str
+    route: str
+    phases: int
+    status: str  # "used", "failed", "in reserve" or "passed over"; or "chosen", until it has run
+    reason: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.route} {self.status}" + (f": {self.reason}" if self.reason else ".")
+
+
+class Log:
+    """The steps and the verdicts of one analysis."""
+
+    def __init__(self, callback: Callable[[Step], None] | None = None) -> None:
+        self.callback, self._began = callback, time.perf_counter()
+        self.steps: list[Step] = []
+        self.verdicts: dict[tuple[str, str, int], Verdict] = {}
+
+    def step(
+        self, route: str, index: int, unaccounted: float, height: float, expected: int | None
+    ) -> None:
+        step = Step(index, unaccounted, height, expected, time.perf_counter() - self._began, route)
+        self.steps.append(step)
+        if self.callback:
+            self.callback(step)
+
+    def note(self, verdict: Verdict) -> None:
+        self.verdicts[verdict[:3]] = verdict
+
+
+class Checkpoints(Protocol):
+    """Somewhere to keep a strip between steps. The key tells one iteration from another."""
+
+    def restore(self, key: str, backend: Backend) -> tuple[int, Strip] | None:
+        """The latest saved strip and its number of steps."""
+
+    def offer(self, key: str, steps: int, strip: Strip, backend: Backend) -> Strip:
+        """Save the strip if it is time to. Returns the strip to go on with."""
+
+
+@dataclass(frozen=True)
+class Options:
+    """The checked keywords of `solve`.
+
+    Attributes:
+        with_psi: All of Ψ will be asked for, so the law should come from the same solve.
+        with_law: The law may be asked for, so doubling should go on until Ψ can serve it.
+    """
+
+    method: str = "auto"
+    rtol: float | None = None
+    entrywise: bool = False
+    alpha: float | None = None
+    beta: float | None = None
+    with_psi: bool = False
+    with_law: bool = True
+    backend: Backend = field(default_factory=InProcess)
+    linear_solver: LinearSolver = field(default_factory=SciPySolver)
+    checkpoints: Checkpoints | None = None
+    log: Log = field(default_factory=Log)
+
+    @property
+    def normwise_objection(self) -> str | None:
+        """Why routes that are accurate only in norm are ruled out, if they are."""
+        if self.method != "auto":
+            return f"The method {self.method} was asked for."
+        if self.entrywise:
+            return "It is not accurate entry by entry."
+        return None if self.alpha is self.beta is None else "It has no use for alpha and beta."
