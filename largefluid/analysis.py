@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any, Unpack
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
 from .errors import InputError, UnstableError
 from .files.checkpoint import CheckpointFolder
@@ -23,6 +24,7 @@ from .measures.level import Level
 from .measures.multiregime import Multiregime
 from .model import FluidModel
 from .regimes import RegimeModel
+from .solvers.operator import ReturnOperator
 from .solvers.options import Verdict
 from .solvers.problem import Problem
 from .solvers.routes import find_returns
@@ -61,6 +63,10 @@ class Analysis(Measured):
     def solve(self) -> Solution:
         """The return matrices Ψ and Ψ̂. See `largefluid.solve`."""
         return self._solution
+
+    def return_operator(self) -> LinearOperator:
+        """Ψ as a SciPy `LinearOperator`. See `largefluid.return_operator`."""
+        return self._operator
 
     def stationary(self) -> Level:
         """The stationary distribution of the level. See `largefluid.stationary`."""
@@ -113,6 +119,10 @@ class Analysis(Measured):
     @cached_property
     def _solution(self) -> Solution:
         return Solution(self._source.problem)
+
+    @cached_property
+    def _operator(self) -> ReturnOperator:
+        return ReturnOperator(self._source.problem)
 
     @cached_property
     def _level(self) -> Level:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any, Unpack
 
+from scipy.sparse.linalg import LinearOperator
+
 from .analysis import Analysis, Model
 from .keywords import Keywords
 from .measures.delay import Delay
@@ -18,6 +20,7 @@ def solve(model: FluidModel, **keywords: Unpack[Keywords]) -> Solution:
     Keyword Args:
         method: "auto" takes the fastest route that meets the accuracy. "adda", "sda" and "sda-ss"
             are the paper's doubling algorithms; "cr" and "lr" are cyclic and logarithmic reduction.
+            "galerkin" expands the law in exponentials, and needs no dense block.
         rtol: The relative accuracy that you need, of each value of a law and of Ψ in norm. Without
             it, the promises of docs/accuracy.md hold.
         entrywise: Get every entry above 1e-100 to a relative 1e-11.
@@ -34,6 +37,15 @@ def solve(model: FluidModel, **keywords: Unpack[Keywords]) -> Solution:
         NoStationaryLawError: The chain has several closed classes, or one whose rates are all zero.
     """
     return Analysis._of(model, keywords, with_law=False).solve()
+
+
+def return_operator(model: FluidModel, **keywords: Unpack[Keywords]) -> LinearOperator:
+    """Give Ψ as a SciPy `LinearOperator`, for a model whose Ψ could never be stored.
+
+    ``psi @ v`` and ``psi.T @ w`` each cost one sparse solve. Their errors are within `rtol` times
+    max |v| in each entry, and times Σ|w| in all. A small model's Ψ is simply computed.
+    """
+    return Analysis._of(model, keywords, with_law=False).return_operator()
 
 
 def stationary(model: Model, **keywords: Unpack[Keywords]) -> Level:

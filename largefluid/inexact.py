@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -36,6 +37,14 @@ class Inexact:
     def within(cls, value: Any, relative: Any, absolute: Any = 0.0, power: int = 0) -> Inexact:
         """A computed value, with its route's relative and absolute error."""
         return cls(value, Errors(np.abs(value) * relative + absolute + TINY), power)
+
+    @classmethod
+    def stack(cls, rows: Sequence[Inexact]) -> Inexact:
+        """Values in the same unit, along a new first axis."""
+        shape = np.shape(rows[0].value)
+        kinds = zip(*(row.errors for row in rows), strict=True)
+        errors = (np.array([np.broadcast_to(e, shape) for e in kind]) if any(map(np.any, kind)) else 0.0 for kind in kinds)
+        return cls(np.array([row.value for row in rows]), Errors(*errors), rows[0].power)
 
     @property
     def error(self) -> Any:

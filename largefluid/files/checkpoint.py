@@ -1,9 +1,10 @@
-"""Checkpoints of the doubling iteration: the strip's tiles as files, written where they live.
+"""Checkpoints of an iteration: the tiles of its blocks as files, written where they live.
 
     FOLDER/model.json                       the format version and the model's fingerprint
     FOLDER/KEY-STEPS/manifest.json          the tile edge, the shapes, and a CRC-32 of each tile
     FOLDER/KEY-STEPS/E-ROW-COLUMN.f64       a tile: little-endian doubles, row by row
 
+Doubling saves the blocks E, G, H and F, and the Galerkin route its coefficients Z.
 A checkpoint is written under another name and renamed when whole, so a kill at any moment leaves
 the previous one intact.
 """
@@ -29,7 +30,7 @@ import numpy as np
 from .._types import Array, Matrix
 from ..errors import ResourceError, StoreError
 from ..linalg.backend import Backend, spans
-from ..solvers.strip import Strip
+from ..solvers.options import Blocks
 
 FORMAT = 1
 
@@ -51,33 +52,31 @@ class CheckpointFolder:
                 "or delete that one to start afresh."
             )
 
-    def restore(self, key: str, backend: Backend) -> tuple[int, Strip] | None:
+    def restore(self, key: str, backend: Backend) -> tuple[int, Blocks] | None:
         saved = self._saved(key)
         return _load(saved[-1], backend) if saved else None
 
-    def offer(self, key: str, steps: int, strip: Strip, backend: Backend) -> Strip:
-        size = 8 * sum(A.shape[0] * A.shape[1] for A in strip)
+    def offer(self, key: str, steps: int, blocks: Blocks, backend: Backend) -> Blocks:
+        size = 8 * sum(A.shape[0] * A.shape[1] for A in blocks.values())
         cost = self._cost or 0.005 + size / _FIRST_GUESS
         if self._spent + cost > _SHARE * (time.perf_counter() - self._began):
-            return strip
-        backend.vectors(*map(backend.sums, strip))  # let the step end before the clock starts
+            return blocks
+        backend.vectors(*map(backend.sums, blocks.values()))  # let the step end before the clock starts
         began = time.perf_counter()
-        folder = self._save(key, steps, strip, backend)
+        folder = self._save(key, steps, blocks, backend)
         manifest = _read_json(folder / "manifest.json")
-        strip = Strip(
-            *(
-                backend.durable(A, partial(_block, folder, manifest, name, backend))
-                for name, A in strip._asdict().items()
-            )
-        )
+        blocks = {
+            name: backend.durable(A, partial(_block, folder, manifest, name, backend))
+            for name, A in blocks.items()
+        }
         self._cost = time.perf_counter() - began
         self._spent += self._cost
-        return strip
+        return blocks
 
     def _saved(self, key: str) -> list[Path]:
         return sorted(self.path.glob(f"{_short(key)}-[0-9][0-9][0-9]"))
 
-    def _save(self, key: str, steps: int, strip: Strip, backend: Backend) -> Path:
+    def _save(self, key: str, steps: int, blocks: Blocks, backend: Backend) -> Path:
         older, final = self._saved(key), self.path / f"{_short(key)}-{steps:03d}"
         draft = self.path / f"draft-{uuid.uuid4().hex}"
         try:
@@ -86,11 +85,11 @@ class CheckpointFolder:
                     shutil.rmtree(stale, ignore_errors=True)
                 draft.mkdir(parents=True)
                 _write_json(self.path / "model.json", {"fingerprint": self.fingerprint})
-                blocks = {
+                records = {
                     name: {"shape": A.shape, "crc": dict(backend.visit(_Writer(draft, name), A))}
-                    for name, A in strip._asdict().items()
+                    for name, A in blocks.items()
                 }
-                manifest = {"steps": steps, "tile": backend.tile, "blocks": blocks}
+                manifest = {"steps": steps, "tile": backend.tile, "blocks": records}
                 _write_json(draft / "manifest.json", manifest)
                 draft.rename(final)
         finally:
@@ -199,10 +198,10 @@ class _Reader:
         raise _damaged(path)
 
 
-def _load(folder: Path, backend: Backend) -> tuple[int, Strip]:
+def _load(folder: Path, backend: Backend) -> tuple[int, Blocks]:
     manifest = _read_json(folder / "manifest.json")
     blocks = {name: _block(folder, manifest, name, backend) for name in manifest["blocks"]}
-    return manifest["steps"], Strip(**blocks)
+    return manifest["steps"], blocks
 
 
 def _block(folder: Path, manifest: dict[str, Any], name: str, backend: Backend) -> Matrix:

@@ -16,6 +16,10 @@ from .machine import Machine
 from .threads import blas_threads
 
 SMALL = 150  # rows below which dense arithmetic costs less than calling the sparse kind
+_USE_WORKERS = (
+    "Run it on Dask workers, which share the blocks and spill to disk: pass client=, --workers or "
+    "--scheduler, or use `largefluid submit`."
+)
 
 
 class ColumnSource(Protocol):
@@ -113,7 +117,7 @@ class InProcess:
     def caller(self) -> InProcess:
         return self
 
-    def require(self, size: float, what: str) -> None:
+    def require(self, size: float, what: str, way_out: str = _USE_WORKERS) -> None:
         if size < 1e9:
             return
         from distributed.system import MEMORY_LIMIT  # knows of cgroups, and so of batch jobs
@@ -121,8 +125,7 @@ class InProcess:
         if size > 0.9 * MEMORY_LIMIT:
             raise ResourceError(
                 f"{what} needs about {size / 1e9:,.1f} GB, and this process may use "
-                f"{MEMORY_LIMIT / 1e9:,.1f} GB. Run it on Dask workers, which share the blocks and "
-                "spill to disk: pass client=, --workers or --scheduler, or use `largefluid submit`."
+                f"{MEMORY_LIMIT / 1e9:,.1f} GB. {way_out}"
             )
 
     def matrix(self, A: Sparse | Array) -> Array:

@@ -51,16 +51,33 @@ class PETScSolver:
         self.setup = _try_out(tuple(self.options.items()))
 
     def factorize(self, N: Sparse, slack: Array) -> Factorization:
+        return Refined(N, slack, self._rough(assemble(N, slack)))
+
+    def factorize_complex(self, N: Sparse) -> Factorization:
+        """As a real matrix of 2 × 2 blocks, since most installations have no complex numbers."""
+        blocks = sp.kron(N.real, np.eye(2)) + sp.kron(N.imag, [[0, -1], [1, 0]])
+        return _Complex(self._rough(sp.csr_array(sp.eye_array(2 * N.shape[0]) - blocks)))
+
+    def _rough(self, M: Sparse) -> _KSP:
         # A worker cannot write to the driver's record, so it runs what that says or nothing.
         if (here := _try_out(tuple(self.options.items()))) != self.setup:
             raise ResourceError(
                 f"This worker's PETSc would run {here}, but the driver's runs {self.setup}. "
                 "Give them the same installation."
             )
-        return Refined(N, slack, _KSP(assemble(N, slack), self.options))
+        return _KSP(M, self.options)
 
     def describe(self) -> dict[str, Any]:
         return {"name": "petsc", **self.setup, "options": dict(self.options)}
+
+
+class _Complex:
+    def __init__(self, pairs: _KSP) -> None:
+        self.pairs = pairs
+
+    def solve(self, B: Any, transpose: bool = False) -> Any:
+        """For one complex vector."""
+        return self.pairs.solve(np.array(B).view(float)[:, None], False).ravel().view(complex)
 
 
 def _with_defaults(options: Mapping[str, str]) -> dict[str, str]:

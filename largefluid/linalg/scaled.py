@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,17 @@ class Scaled(NamedTuple):
         mantissa, exponent = np.frexp(values)
         return cls(mantissa, np.where(mantissa > 0, exponent + np.int64(power), -(2**60)))
 
+    @classmethod
+    def product(cls, factors: Iterable[Scaled]) -> Scaled:
+        """The Kronecker product."""
+        total = cls.of(np.ones(1))
+        for mantissa, power in factors:
+            total = cls.of(np.kron(total.mantissa, mantissa), np.add.outer(total.power, power).ravel())
+        return total
+
+    def times(self, other: Scaled) -> Scaled:
+        return Scaled.of(self.mantissa * other.mantissa, self.power + other.power)
+
     def values(self, unit: Indices | int = 0) -> Array:
         """The entries in units of 2^unit. They may underflow, or be infinite."""
         with np.errstate(over="ignore"):
@@ -32,7 +44,7 @@ class Scaled(NamedTuple):
         top = int(self.power.max())
         return Scaled.of(self.mantissa / self.values(top).sum(), self.power - top)
 
-    def take(self, indices: Indices) -> Scaled:
+    def take(self, indices: Indices | slice) -> Scaled:
         return Scaled(self.mantissa[indices], self.power[indices])
 
     def spread(self, indices: Indices, size: int) -> Scaled:

@@ -35,6 +35,9 @@ class LinearSolver(Protocol):
         N is nonnegative with an empty diagonal. The slack is nonnegative, but for small shifts.
         """
 
+    def factorize_complex(self, N: Sparse) -> Factorization:
+        """Factorize I − N for a complex N with I − |N| an M-matrix. The caller refines its solves."""
+
     def describe(self) -> dict[str, Any]:
         """What really ran, for the record of a result."""
 
@@ -89,12 +92,13 @@ class Tridiagonal:
 
 def lu_factors(M: Sparse) -> SuperLU | Tridiagonal:
     """LU with diagonal pivots, of a matrix with no positive entry off its diagonal."""
-    n = M.shape[0]
-    if n > 2 and M.nnz <= 3 * n:
-        offsets = M.indices - np.repeat(np.arange(n, dtype=M.indices.dtype), np.diff(M.indptr))
-        if np.abs(offsets).max(initial=0) <= 1:
-            return Tridiagonal(M)
-    return SuperLU(M)
+    is_tridiagonal = M.shape[0] > 2 and M.nnz <= 3 * M.shape[0] and bandwidth(M) <= 1
+    return Tridiagonal(M) if is_tridiagonal else SuperLU(M)
+
+
+def bandwidth(M: Sparse) -> int:
+    rows = np.repeat(np.arange(M.shape[0], dtype=M.indices.dtype), np.diff(M.indptr))
+    return int(np.abs(rows - M.indices).max(initial=0))
 
 
 class SciPySolver:
@@ -109,6 +113,9 @@ class SciPySolver:
             if (slack < 0).any() or np.abs(factors.solve(slack) - 1).max() <= TRUSTED:
                 return factors
         return Elimination(N, slack)
+
+    def factorize_complex(self, N: Sparse) -> Factorization:
+        return SuperLU(sp.eye_array(N.shape[0], format="csr") - N)
 
     def describe(self) -> dict[str, Any]:
         return {"name": "scipy"}

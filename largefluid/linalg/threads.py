@@ -28,6 +28,11 @@ def blas_threads() -> int:
     return max((pool.num_threads for pool in _pools()[0].lib_controllers), default=1)
 
 
+def own_threads() -> contextlib.AbstractContextManager[object]:
+    """For loops that bring their own threads, or need none. The BLAS's would spin against them."""
+    return _pools()[0].limit(limits=1)
+
+
 @contextlib.contextmanager
 def computing(phases: int) -> Iterator[None]:
     """The setting in which numerical code runs.

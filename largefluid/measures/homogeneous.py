@@ -17,13 +17,15 @@ from ..regimes import as_regimes
 from ..solvers import adi
 from ..solvers.balance import Balance
 from ..solvers.choice import Choice, Cost, Route
+from ..solvers.galerkin.costs import ROUTE as GALERKIN
+from ..solvers.galerkin.costs import Forecast
 from ..solvers.options import Options
 from ..solvers.problem import Problem
 from ..solvers.routes import Doubling, find_returns, normwise_objection
 from ..tolerances import RAREST, SMALLEST_MARGIN
 from . import layers
 from .finite import Finite
-from .law import Law, ModelLaw
+from .law import Law, ModelLaw, promised_tolerance
 from .low_rank import LowRank
 from .multiregime import Multiregime
 from .scope import Extended, Scope, likely_phases
@@ -55,7 +57,7 @@ class Homogeneous:
     def _scopes(self) -> list[Scope]:
         """The likely phases first, unless all of Ψ is wanted anyway; then the closed class."""
         options, closed = self.options, Scope(self.problem, self.balance.closed)
-        if options.normwise_objection or options.with_psi:
+        if options.normwise_objection or (options.with_psi and options.method == "auto"):
             return [closed]
         likely = likely_phases(self.problem)
         return [closed] if likely is None else [Scope(self.problem, likely), closed]
@@ -80,7 +82,7 @@ class Homogeneous:
             return Choice("the law", self.options, [Motionless(self._scopes[-1], buffer)])
         groups = (
             [
-                ByADI(scope, buffer),
+                ByADI(scope, buffer), ByGalerkin(scope, buffer),
                 FromPsi(self.dense_scope(scope), buffer),
                 ByLayers(scope, buffer),
             ]
@@ -121,6 +123,15 @@ class LawRoute(Route[ModelLaw]):
     def run(self) -> ModelLaw:
         return Extended(self.law(), self.scope, self.buffer)
 
+    def resolved(self, law: Law) -> Law:
+        """The loss exceeds the unused service by the drift, so it must stand clear of its rounding."""
+        model, balance = self.scope.problem.model, self.scope.problem.balance
+        if self.buffer and balance.margin < SMALLEST_MARGIN:
+            loss = law.full(np.maximum(model.rates, 0)).unscaled().value
+            if loss < SMALLEST_MARGIN * balance.flows[0].sum():
+                raise layers.drift_unresolved(self.buffer)
+        return law
+
 
 class Motionless(LawRoute):
     """A level that never rises, never falls, or has no room to."""
@@ -156,12 +167,36 @@ class ByADI(LawRoute):
         return LowRank(self.scope.problem)
 
 
+class ByGalerkin(LawRoute):
+    name, accuracy = GALERKIN, 1e-13
+
+    def objection(self) -> str | None:
+        problem, options = self.scope.problem, self.scope.whole.options
+        if objection := options.normwise_objection or (options.method != GALERKIN and normwise_objection(problem)):
+            return objection
+        if not problem.balance.law.mantissa.all():
+            return "Some phases are too rare for the chain to be reversed in time."
+        return None
+
+    def cost(self, machine: Machine) -> Cost:
+        problem = self.scope.problem
+        tolerance = problem.options.rtol or promised_tolerance(self.phases)
+        cost = Forecast(problem, tolerance, walls=2 if self.buffer else 1).best().then(problem.spectrum.cost)
+        return cost.then(Cost(sparse_seconds=problem.options.loading_seconds))
+
+    def law(self) -> Law:
+        from .galerkin import Galerkin
+
+        return self.resolved(Galerkin(self.scope.problem, self.buffer))
+
+
 class FromPsi(LawRoute):
     """From return matrices that are accurate entry by entry."""
 
     def __init__(self, scope: Scope, buffer: float | None) -> None:
         super().__init__(scope, buffer)
         self.name, self.accuracy = Doubling.name_of(scope.whole.options), Doubling.accuracy
+        self.is_last_resort = scope.whole.options.method == GALERKIN
 
     def cost(self, machine: Machine) -> Cost:
         problem = self.scope.problem
@@ -177,16 +212,10 @@ class FromPsi(LawRoute):
 
     def law(self) -> Law:
         scope, problem = self.scope, self.scope.problem
-        found, balance = find_returns(problem, entrywise=True), problem.balance
+        found = find_returns(problem, entrywise=True)
         if not self.buffer:
             return PhaseType(problem, found, scope.up)
-        law = Finite(problem, found, scope.up, scope.down, self.buffer)
-        # The loss exceeds the unused service by the drift, so it must stand clear of its rounding.
-        if balance.margin < SMALLEST_MARGIN:
-            loss = law.full(np.maximum(problem.model.rates, 0)).value
-            if loss < SMALLEST_MARGIN * balance.flows[0].sum():
-                raise layers.drift_unresolved(self.buffer)
-        return law
+        return self.resolved(Finite(problem, found, scope.up, scope.down, self.buffer))
 
 
 class ByLayers(LawRoute):
@@ -228,17 +257,17 @@ class DecayFromPsi(Route[Inexact]):
 
 
 class SparseDecay(Route[Inexact]):
-    name = "sparse pivots"
+    name = "the sparse chain"
 
     def __init__(self, problem: Problem, has_rival_at_hand: bool) -> None:
         self.problem, self.phases = problem, problem.model.phases
         self.is_last_resort = has_rival_at_hand
 
     def cost(self, machine: Machine) -> Cost:
-        return Cost(sparse_seconds=40 * (3e-4 + self.problem.fill.factor_seconds))
+        return self.problem.spectrum.cost
 
     def run(self) -> Inexact:
-        return self.problem.sparse_decay_rate
+        return self.problem.spectrum.decay_rate
 
 
 class DecayByLayers(Route[Inexact]):

@@ -55,8 +55,8 @@ class Law(Protocol):
         """The rate at which busy periods begin, given the net rates just above zero."""
         return self.density(np.zeros(1), weights * np.maximum(rates, 0))[0]
 
-    def refine(self) -> bool:
-        """Work for smaller errors. False if nothing more can be done."""
+    def refine(self, factor: float) -> bool:
+        """Work for errors that much smaller. False if nothing more can be done."""
         return False
 
     def conditioned(self, found: Inexact, order: int | None = None, unit: float = 1.0) -> Inexact:

@@ -11,7 +11,7 @@ from ..errors import AccuracyError
 from ..inexact import Inexact
 from ..linalg.backend import SMALL, Backend
 from ..regimes import RegimeModel
-from ..tolerances import BALANCE_TOLERANCE, EPS, TRUSTED, UNDERFLOW, rounding
+from ..tolerances import BALANCE_TOLERANCE, EPS, TINY, TRUSTED, UNDERFLOW, rounding
 from .boundaries import traffic
 from .law import ModelLaw, Weights, weighted
 from .layers import ROUTE, Layer
@@ -53,8 +53,10 @@ class Layered(ModelLaw):
         return self._result(table, weights)
 
     def density(self, x: Array, weights: Weights) -> Inexact:
-        thinnest = min(layer.height for layer in self.layers)
-        return self._result(self._around(x)[1] * thinnest, weights) / thinnest
+        # The layers hold flows, which underflow first where the level is slow.
+        slowest = min(layer.censored.speed.min() for layer in self.layers)
+        table = Inexact.within(self._around(x)[1], self.error, TINY / slowest)
+        return self.conditioned(weighted(table, weights), unit=1 / min(layer.height for layer in self.layers))
 
     def tail(self, x: Array, weights: Weights) -> Inexact:
         return self._result(self._around(x)[2], weights)

@@ -86,7 +86,7 @@ class Level(Measured):
                     return found
                 if np.any(omitted > np.maximum(route, room / 2)):
                     raise PhasesOmitted(_OMITTED)
-                if not law.refine():
+                if not law.refine(float(np.nan_to_num(np.max(route / room), nan=math.inf))):
                     raise AccuracyError(_inaccurate(found, law.route, rtol or law.tolerance))
 
         found = self._laws.answer(accurate)

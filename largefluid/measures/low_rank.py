@@ -145,7 +145,7 @@ class LowRank(Law):
         return flow, self._error(self.w, entered) / flow.sum()
 
     def _propagated(self, x: float, density: bool) -> Row:
-        decay_rate = self.problem.sparse_decay_rate.value if x else 0.0
+        decay_rate = self.problem.spectrum.decay_rate.value if x else 0.0
         if decay_rate * x > _UNDERFLOW:
             return np.zeros(self.w.size), 0.0
 

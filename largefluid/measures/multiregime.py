@@ -41,7 +41,7 @@ class Multiregime:
     def _balances(self) -> list[Balance]:
         """One for each closed class of the top regime. Lower regimes may join them."""
         top = self.regimes[-1]
-        return [find_balance(top, self.options.backend, phases) for phases in closed_classes(top)]
+        return [find_balance(top, self.options, phases) for phases in closed_classes(top)]
 
     @property
     def balance(self) -> Balance | None:

@@ -128,8 +128,8 @@ class Extended(ModelLaw):
         bits = min(order * math.log2(reach), 1e6)  # the power alone may overflow
         return self._extended(found, weights, 2.0 ** (bits % 1), math.floor(bits))
 
-    def refine(self) -> bool:
-        return self.law.refine()
+    def refine(self, factor: float) -> bool:
+        return self.law.refine(factor)
 
     @cached_property
     def _pace(self) -> float:

@@ -11,13 +11,12 @@ from scipy.sparse.csgraph import connected_components
 
 from .._types import Array, Indices, Sparse
 from ..errors import AccuracyError, NoStationaryLawError, UnstableError
-from ..linalg.backend import Backend
-from ..linalg.elimination import stationary_vector
-from ..linalg.reversible import detailed_balance
 from ..linalg.scaled import Scaled
 from ..linalg.threads import computing
 from ..model import FluidModel
-from ..tolerances import HEAVIEST, RARE_SIDE, RAREST, SMALLEST_MARGIN, rounding
+from ..tolerances import EPS, HEAVIEST, RARE_SIDE, SMALLEST_MARGIN, rounding
+from .options import Options
+from .stationary import stationary_law
 
 
 @dataclass(frozen=True)
@@ -27,6 +26,8 @@ class Balance:
     model: FluidModel
     law: Scaled
     closed: Indices
+    roundings: float = 1.0  # of error in π, where it is less accurate than elimination makes it
+    is_reversible: bool = False
 
     @cached_property
     def pi(self) -> Array:
@@ -72,12 +73,12 @@ class Balance:
     @property
     def condition(self) -> float:
         """By how many roundings those of the rates move the drift."""
-        return 1 / max(self.margin, rounding(self.model.phases))
+        return self.roundings / max(self.margin, rounding(self.model.phases))
 
     @property
     def recurrence(self) -> str:
         """One of "positive", "null" and "transient"."""
-        if self.margin <= rounding(self.model.phases):
+        if self.margin <= rounding(self.model.phases) + EPS * (self.roundings - 1):
             return "null"
         return "positive" if self.drift < 0 else "transient"
 
@@ -114,15 +115,16 @@ class Balance:
             )
 
 
-def find_balance(model: FluidModel, backend: Backend, closed: Indices | None = None) -> Balance:
+def find_balance(model: FluidModel, options: Options, closed: Indices | None = None) -> Balance:
     """π on a closed class. Unless one is given, there must be one, where the level moves."""
     with computing(model.phases):
+        sources = [N for N, _ in model.sources]
+        if len(sources) > 1 and all(classes(N)[0].max() == 0 for N in sources) and model.rates.any():
+            laws, roundings, reversible = zip(*(stationary_law(N, options) for N in sources), strict=True)
+            return Balance(model, Scaled.product(laws), np.arange(model.phases), max(roundings), all(reversible))
         closed = closed_class(model) if closed is None else closed
-        N = restricted(model.transitions, closed)
-        if (law := detailed_balance(N)) is None:
-            pi = stationary_vector(N, backend)
-            law = Scaled.of(np.where(pi > RAREST, pi, 0))
-        return Balance(model, law.spread(closed, model.phases), closed)
+        law, *quality = stationary_law(restricted(model.transitions, closed), options)
+        return Balance(model, law.spread(closed, model.phases), closed, *quality)
 
 
 def restricted(N: Sparse, phases: Indices) -> Sparse:

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._types import Array, Matrix
+from .._types import Array, Matrix, Sparse
 from ..errors import AccuracyError
 from ..inexact import Inexact
+from ..linalg.backend import row_sums
 from ..linalg.sparse import Factorization, lu_factors
 from ..model import FluidModel
-from ..tolerances import EPS, RAREST
+from ..tolerances import EPS, RAREST, TINY
 
 PERRON_TOLERANCE = 1e-12  # between the estimate of a Perron root and its upper bound
 
@@ -39,6 +41,60 @@ def perron_root(N: Matrix, left: Array) -> float:
         "The power iteration for the decay rate did not converge. The other measures do not "
         "depend on it: estimate it from sf at two large levels."
     )
+
+
+def by_root_search(
+    excess: Callable[[float, float], tuple[float, float]], guess: float, ceiling: float, tolerance: float
+) -> Inexact:
+    """η as the positive zero of a convex function that is zero at 0, such as an eigenvalue of T + θC.
+
+    `excess` takes θ and an absolute accuracy that would do, and returns a value and its error. No
+    tail falls faster than the level gained in one stay in a phase, which is the `ceiling`.
+    """
+    from scipy.optimize import brentq
+
+    known: dict[float, tuple[float, float]] = {}
+    accuracy, top = 0.0, ceiling * (1 - 1e-13)
+
+    def slope(tilt: float) -> float:
+        if tilt not in known:
+            known[tilt] = excess(tilt, accuracy)
+        return known[tilt][0] / tilt
+
+    low = high = min(guess, ceiling / 2)
+    while slope(low) > 0:
+        low, high = low / 4, low
+        if not known[high][0] > known[high][1]:
+            raise _lost()
+    while slope(high) <= 0:
+        if high == top:
+            return Inexact.within(top, 1e-13)
+        low, high = high, min(3 * high, (ceiling + high) / 2 if high < 0.99 * ceiling else top)
+    scale = max(-value for value, _ in known.values())
+    accuracy = tolerance * scale
+    rate = float(brentq(slope, low, high, xtol=TINY, rtol=tolerance))
+    # By convexity, the function rises through η at least as steeply as from any point below.
+    steepness = max((-value - error) / (rate - tilt) for tilt, (value, error) in known.items() if tilt < rate)
+    if not steepness > 0:
+        raise _lost()
+    return Inexact.within(rate, tolerance, known[rate][1] / steepness)
+
+
+def growth_rate(N: Sparse, rates: Array, tilt: float) -> tuple[Inexact, Array]:
+    """The largest eigenvalue of T + θC and its eigenvector, by Noda's iteration.
+
+    For a positive v it lies between the least and the greatest of ((T + θC)v)ᵢ/vᵢ.
+    """
+    diagonal, v = tilt * rates - row_sums(N), np.ones(len(rates))
+    rounding = 4 * EPS * float(np.abs(diagonal).max() + np.abs(tilt * rates).max())
+    for _ in range(200):
+        ratios = N @ v / v + diagonal
+        if (spread := float(np.ptp(ratios[v > RAREST]))) <= 4 * rounding:
+            break
+        shift = ratios[v > RAREST].max() + rounding
+        v = np.abs(lu_factors(sp.csr_array(sp.diags_array(shift - diagonal) - N)).solve(v))
+        v = np.maximum(v / v.max(), TINY)
+    return Inexact.within(float(np.median(ratios[v > RAREST])), 0, spread + rounding), v
 
 
 def by_bisection(model: FluidModel) -> Inexact:

@@ -68,8 +68,8 @@ class _Run:
         options = self.problem.options
         saved = options.checkpoints and options.checkpoints.restore(self.key, options.backend)
         if saved:
-            self.steps, strip = saved
-            return strip
+            self.steps, blocks = saved
+            return Strip(**blocks)
         strip = start(self.problem, self.alpha, self.beta, self.grain)
         return strip.mirrored() if self.flipped else strip
 
@@ -86,7 +86,7 @@ class _Run:
             strip = seam.stacked()
             del seam  # and with it the old strip
             if checkpoints and not self.lifts:
-                strip = checkpoints.offer(self.key, self.steps, strip, backend)
+                strip = Strip(**checkpoints.offer(self.key, self.steps, strip._asdict(), backend))
         raise AccuracyError(
             f"Doubling did not converge in {self.steps} steps: {self.error:.1e} of the probability "
             "is unaccounted for. Use larger alpha and beta, or bring the model's rates closer."

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple, Protocol
 
+from .._types import Matrix
 from ..linalg.backend import Backend, InProcess
 from ..linalg.sparse import LinearSolver, SciPySolver
-from .strip import Strip
 
-METHODS = ("auto", "adda", "sda", "sda-ss", "cr", "lr")
+Blocks = dict[str, Matrix]
+
+METHODS = ("auto", "adda", "sda", "sda-ss", "cr", "lr", "galerkin")
 
 
 @dataclass(frozen=True)
@@ -55,29 +60,45 @@ class Log:
 
     def __init__(self, callback: Callable[[Step], None] | None = None) -> None:
         self.callback, self._began = callback, time.perf_counter()
+        self._is_muted = False
         self.steps: list[Step] = []
         self.verdicts: dict[tuple[str, str, int], Verdict] = {}
 
     def step(
         self, route: str, index: int, unaccounted: float, height: float, expected: int | None
     ) -> None:
+        if self._is_muted:
+            return
         step = Step(index, unaccounted, height, expected, time.perf_counter() - self._began, route)
         self.steps.append(step)
         if self.callback:
             self.callback(step)
+
+    @contextmanager
+    def muted(self) -> Iterator[None]:
+        """For an inner iteration, whose steps would drown those of the outer one."""
+        before, self._is_muted = self._is_muted, True
+        try:
+            yield
+        finally:
+            self._is_muted = before
+
+    def counter(self, route: str) -> Callable[[int, float], None]:
+        """A reporter of steps and errors, for a route that has no height and no forecast."""
+        return partial(self.step, route, height=math.nan, expected=None)
 
     def note(self, verdict: Verdict) -> None:
         self.verdicts[verdict[:3]] = verdict
 
 
 class Checkpoints(Protocol):
-    """Somewhere to keep a strip between steps. The key tells one iteration from another."""
+    """Somewhere to keep named blocks between steps. The key tells one iteration from another."""
 
-    def restore(self, key: str, backend: Backend) -> tuple[int, Strip] | None:
-        """The latest saved strip and its number of steps."""
+    def restore(self, key: str, backend: Backend) -> tuple[int, Blocks] | None:
+        """The latest saved blocks and their number of steps."""
 
-    def offer(self, key: str, steps: int, strip: Strip, backend: Backend) -> Strip:
-        """Save the strip if it is time to. Returns the strip to go on with."""
+    def offer(self, key: str, steps: int, blocks: Blocks, backend: Backend) -> Blocks:
+        """Save the blocks if it is time to. Returns those to go on with."""
 
 
 @dataclass(frozen=True)
@@ -102,9 +123,17 @@ class Options:
     log: Log = field(default_factory=Log)
 
     @property
+    def loading_seconds(self) -> float:
+        """What loading the compiled loops counts for. A process does it once.
+
+        Beside a dense solve it counts in full. A law alone is more likely one of many.
+        """
+        return 0.6 if self.with_psi or not self.with_law else 0.02
+
+    @property
     def normwise_objection(self) -> str | None:
         """Why routes that are accurate only in norm are ruled out, if they are."""
-        if self.method != "auto":
+        if self.method not in ("auto", "galerkin"):
             return f"The method {self.method} was asked for."
         if self.entrywise:
             return "It is not accurate entry by entry."

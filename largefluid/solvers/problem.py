@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Indices, Matrix
-from ..inexact import Inexact
+from .._types import Array, Indices, Matrix, Sparse
 from ..linalg.fill import Fill, estimate_fill
+from ..linalg.scaled import Scaled
 from ..model import FluidModel
 from .adi import ADI
 from .balance import Balance, find_balance, restricted
 from .censoring import Censored
-from .decay import by_bisection
 from .forecast import rough_decay_rate
 from .options import Options
+from .spectrum import Spectrum
+from .stationary import stationary_law, time_reversed
 
 
 class Returns(NamedTuple):
@@ -52,7 +54,7 @@ class Problem:
 
     @property
     def balance(self) -> Balance:
-        self._balance = self._balance or find_balance(self.model, self.backend)
+        self._balance = self._balance or find_balance(self.model, self.options)
         return self._balance
 
     @cached_property
@@ -68,9 +70,14 @@ class Problem:
         return rough_decay_rate(self.balance, self.fill)
 
     @cached_property
-    def sparse_decay_rate(self) -> Inexact:
-        """η without Ψ, for an irreducible chain."""
-        return by_bisection(self.model)
+    def spectrum(self) -> Spectrum:
+        return Spectrum(self.balance, self.fill, self.options)
+
+    def modes(self, tilt: float) -> tuple[Scaled, Scaled]:
+        """Roughly, the right and the left positive eigenvector of T + θC."""
+        right = self.spectrum.mode(tilt)
+        same = not tilt or self.reversed is self
+        return right, self.balance.law.times(right if same else self.reversed.spectrum.mode(tilt))
 
     @cached_property
     def adi(self) -> ADI:
@@ -79,8 +86,25 @@ class Problem:
     @cached_property
     def mirrored(self) -> Problem:
         """The problem with every rate negated, whose Ψ is this one's Ψ̂."""
-        model = FluidModel(self.model.generator, -self.model.rates)
-        return Problem(model, self.options, Balance(model, self.balance.law, self.balance.closed))
+        sources = [(N, -rates) for N, rates in self.model.sources]
+        return self._twin(self.model.transitions, -self.model.rates, sources)
+
+    @cached_property
+    def reversed(self) -> Problem:
+        """The problem backwards in time. Every phase must have a positive probability."""
+        if self.balance.is_reversible:
+            return self
+        sources = [(time_reversed(N, stationary_law(N, self.options).law), c) for N, c in self.model.sources]
+        other = self._twin(time_reversed(self.model.transitions, self.balance.law), self.model.rates, sources)
+        other.reversed = self
+        return other
+
+    def _twin(self, transitions: Sparse, rates: Array, sources: list[tuple[Sparse, Array]]) -> Problem:
+        """Another problem with the same π, and factors as large."""
+        model = FluidModel._derived(transitions, rates, sources)
+        other = Problem(model, self.options, replace(self.balance, model=model))
+        other.fill = self.fill
+        return other
 
     @cached_property
     def recurrent(self) -> Problem:
@@ -91,8 +115,6 @@ class Problem:
         """The problem without phases that are never, or all but never, visited."""
         if phases.size == self.model.phases:
             return self
-        T = restricted(self.model.generator, phases)
-        T.setdiag(T.diagonal() - T.sum(axis=1))
-        model = FluidModel(T, self.model.rates[phases])
-        balance = Balance(model, self.balance.law.take(phases), np.arange(phases.size))
-        return Problem(model, self.options, balance)
+        model = FluidModel._derived(restricted(self.model.transitions, phases), self.model.rates[phases])
+        law, closed = self.balance.law.take(phases), np.arange(phases.size)
+        return Problem(model, self.options, replace(self.balance, model=model, law=law, closed=closed))

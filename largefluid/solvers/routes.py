@@ -22,6 +22,8 @@ from .checks import verified_residual
 from .choice import Choice, Cost, Route
 from .doubling import double
 from .forecast import expected_steps
+from .galerkin.costs import ROUTE as GALERKIN
+from .galerkin.costs import Forecast
 from .options import Options
 from .problem import Problem, Returns
 from .start import bounds, parameters, starts_densely
@@ -37,7 +39,7 @@ def psi_choice(problem: Problem, entrywise: bool = False) -> Choice[Returns]:
     if not (problem.model.rising.size and problem.model.falling.size):
         return Choice("Ψ", options, [Empty(problem)])
     if not entrywise:
-        routes += LowRankADI(problem), DeflatedDoubling(problem)
+        routes += LowRankADI(problem), DeflatedDoubling(problem), GalerkinRows(problem)
     routes.append(Doubling(problem, entrywise or options.entrywise or options.with_law))
     return Choice("Ψ", options, routes)
 
@@ -58,8 +60,20 @@ def find_psi_hat(problem: Problem, entrywise: bool = False) -> Matrix:
 
 def normwise_objection(problem: Problem) -> str | None:
     """What rules out every route that is accurate only in norm."""
+    if problem.options.method == GALERKIN:
+        return "The method galerkin was asked for."
     is_small = max(problem.model.rising.size, problem.model.falling.size) < _SMALLEST_SIDE
     return problem.options.normwise_objection or ("The model is too small." if is_small else None)
+
+
+def galerkin_objection(problem: Problem) -> str | None:
+    """What rules out products with Ψ by the Galerkin route."""
+    if problem.options.method != GALERKIN or problem.options.entrywise:
+        if objection := normwise_objection(problem):
+            return problem.options.normwise_objection or objection
+    if not (problem.model.rising.size and problem.model.falling.size):
+        return "The level moves in one direction only."
+    return "At zero drift no mode decays." if problem.balance.recurrence == "null" else None
 
 
 class PsiRoute(Route[Returns]):
@@ -106,10 +120,11 @@ class Doubling(PsiRoute):
         super().__init__(problem)
         self.entrywise, self.name = entrywise, self.name_of(problem.options)
         self.is_reduction = self.name in ("cr", "lr")
+        self.is_last_resort = problem.options.method == GALERKIN
 
     @staticmethod
     def name_of(options: Options) -> str:
-        return "adda" if options.method == "auto" else options.method
+        return "adda" if options.method in ("auto", GALERKIN) else options.method
 
     @property
     def parameters(self) -> tuple[float, float]:
@@ -153,7 +168,7 @@ class Doubling(PsiRoute):
 
     def _reduce(self) -> Returns:
         problem = self.problem
-        report = partial(problem.options.log.step, self.name, height=math.nan, expected=None)
+        report = problem.options.log.counter(self.name)
         psi, _, steps = return_matrix(problem.model, self.name, self.entrywise, report)
         return Returns(problem.backend.matrix(psi), None, steps, EPS, self.name)
 
@@ -248,3 +263,30 @@ class LowRankADI(PsiRoute):
         else:  # no row sums show the rounding errors, which grow with the range of the shifts
             error += EPS * iteration.shifts[0] / iteration.shifts[-1] / 100
         return self.accepted(self.checked(Returns(psi, None, iteration.steps, error, self.name)))
+
+
+class GalerkinRows(PsiRoute):
+    """A solve for each row, whose cost grows only like the number of transitions."""
+
+    name, accuracy = GALERKIN, 1e-13
+
+    def objection(self) -> str | None:
+        return galerkin_objection(self.problem)
+
+    def cost(self, machine: Machine) -> Cost:
+        row = Forecast(self.problem, self.tolerance, walls=1).best()
+        seconds = self.problem.options.loading_seconds + self.problem.model.rising.size * row.sparse_seconds / 4
+        memory = row.sparse_bytes + 8.0 * math.prod(self.sides)
+        return Cost(self.problem.model.rising.size, sparse_seconds=seconds, sparse_bytes=memory)
+
+    def run(self) -> Returns:
+        from .galerkin.returns import Products
+
+        problem, p, q = self.problem, self.problem.model.rising.size, self.problem.model.falling.size
+        problem.backend.caller.require(8.0 * p * q, f"A {p:,} × {q:,} return matrix", "Use return_operator.")
+        products, psi = Products(problem, self.tolerance / 8), np.empty((p, q))
+        for i in range(p):
+            with problem.options.log.muted():
+                psi[i] = np.maximum(products.left_times(np.eye(1, p, i)[0]), 0)
+            problem.options.log.step(self.name, i + 1, float(i + 1 < p), math.nan, p)
+        return self.accepted(self.checked(Returns(problem.backend.matrix(psi), None, p, 2 * products.error, self.name)))

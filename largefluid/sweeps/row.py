@@ -35,10 +35,10 @@ class _TooLarge(Exception):
 class _Bounded(InProcess):
     room: float
 
-    def require(self, size: float, what: str) -> None:
+    def require(self, size: float, what: str, *way_out: str) -> None:
         if size > self.room:
             raise _TooLarge
-        super().require(size, what)
+        super().require(size, what, *way_out)
 
 
 def solved(job: Job, model: Any, room: float = math.inf, **keywords: Any) -> Row:

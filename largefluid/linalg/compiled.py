@@ -1,0 +1,45 @@
+"""How loops are compiled, and how they share the threads. Importing this loads Numba."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any, TypeVar
+
+from numba import njit
+
+Result = TypeVar("Result")
+
+# A kernel allocates nothing, so it needs no reference counts, on which its threads would collide.
+_SETTINGS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile on first use, and keep the machine code on disk if there is somewhere to write."""
+    try:
+        return njit(cache=True, **_SETTINGS)(function)
+    except RuntimeError:
+        return njit(**_SETTINGS)(function)
+
+
+def part(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A part of a kernel."""
+    return njit(forceinline=True, **_SETTINGS)(function)
+
+
+def in_threads(function: Callable[[Any], Result], parts: Iterable[Any]) -> list[Result]:
+    """Call a function that releases the GIL on each part, all at once."""
+    first, *others = parts
+    started = [_pool(os.getpid()).submit(function, part) for part in others]
+    try:
+        return [function(first), *(future.result() for future in started)]
+    finally:
+        for future in started:
+            future.exception()  # nothing may still be writing when an interrupt is passed on
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(256, "largefluid")

@@ -1,0 +1,208 @@
+"""The level's law from its expansion in exponentials, with no dense block.
+
+Given the phase, the tail h solves Ch′ = T̃h for the time-reversed chain T̃, and is 1 at level zero
+in the rising phases. An overloaded finite buffer is solved upside down, for its empty space.
+
+Each value is a linear functional of the coefficients. Its error is the same functional of what
+the last stage changed, with every term taken positive. These are errors of the total: a rare
+phase may have few right digits.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from decimal import Decimal
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._types import Array
+from ..inexact import Inexact
+from ..linalg.scaled import Scaled
+from ..linalg.threads import blas_threads
+from ..solvers.galerkin.basis import leja_order
+from ..solvers.galerkin.costs import MOST_EXPONENTS, ROUTE, Forecast
+from ..solvers.galerkin.expansion import Expansion, Space
+from ..solvers.galerkin.inner import inner_solvers
+from ..solvers.galerkin.system import System
+from ..solvers.problem import Problem
+from ..tolerances import EPS, HEAVIEST, rounding
+from .law import Law, Weights, promised_tolerance, weighted
+
+_UNTILTED = 0.03  # of η. Less would spread the exponents, and more would cost the far tail digits.
+_OUT_OF_REACH = 900  # a value of ηx beyond which the tail is zero in double precision
+_SAFETY = 2.0  # covers a last stage that only halved the error
+_RANGE = 900  # of the unknowns' powers of two
+
+
+class Galerkin(Law):
+    route = ROUTE
+
+    def __init__(self, problem: Problem, buffer: float | None) -> None:
+        self.model, self.balance, self.buffer = problem.model, problem.balance, buffer or math.inf
+        self.tolerance = problem.options.rtol or promised_tolerance(problem.model.phases)
+        self.is_mirrored = self.balance.recurrence == "transient"
+        self.solved = solved = problem.mirrored if self.is_mirrored else problem
+        model, balance = solved.model, solved.balance
+        reach = 1 + self.buffer / balance.typical_rise if balance.typical_rise else math.inf
+        self.condition = min(balance.condition, balance.roundings * reach)
+
+        # A buffer in which the drift is hardly felt needs no tilt, and so no η.
+        is_level = balance.recurrence == "null" or balance.margin * reach < 0.1
+        eta = 0.0 if is_level else float(solved.spectrum.decay_rate.value)
+        height = self.buffer if eta * self.buffer < _OUT_OF_REACH else math.inf
+        self.tilt = max(eta - min(_UNTILTED * eta, 3 / height), 0.0)
+
+        # The unknowns are h√π, in which a reversible chain is symmetric; but at most the joint tail.
+        power = balance.law.power - balance.unit
+        rising = math.frexp(balance.weights[model.rising].sum())[1]
+        powers = np.clip(power - np.minimum(power, rising) // 2, -_RANGE, _RANGE)
+        self.system = system = System(solved.reversed.model.transitions, model.rates, self.tilt, 0.0, powers, blas_threads())
+        self.to_joint = np.minimum(balance.law.values(balance.unit + powers), HEAVIEST)[system.order]
+
+        def modes() -> tuple[Scaled, Scaled]:
+            return solved.reversed.modes(self.tilt)
+
+        exponents, errors = _exponents(solved, eta, self.tilt, height)
+        forecast = Forecast(solved, self.tolerance, walls=1 + (height < math.inf))
+        space = Space(system, exponents, errors, height, inner_solvers(system, modes, forecast, 0), problem.options)
+        key = hashlib.sha256(exponents.tobytes() + system.scale.tobytes()).hexdigest()
+        # A mean has about the square of the basis's error, and tails ask for more when they come.
+        size = space.size_for(30 * max(self.tolerance, 1e-6))
+        self.expansion = Expansion(space, system.scale, size, self.tolerance / 10, key)
+
+    @property
+    def iterations(self) -> int:  # type: ignore[override]
+        return self.expansion.space.steps
+
+    @property
+    def residual(self) -> float:  # type: ignore[override]
+        return self.expansion.measured
+
+    def refine(self, factor: float) -> bool:
+        return self.expansion.refine(factor)
+
+    def tail(self, x: Array, weights: Weights) -> Inexact:
+        found = self._beyond(x, weights)
+        return self._complement(found, weights) if self.is_mirrored else found
+
+    def head(self, x: Array, weights: Weights) -> Inexact:
+        found = self._beyond(x, weights)
+        return found if self.is_mirrored else self._complement(found, weights)
+
+    def full(self, weights: Weights) -> Inexact:
+        return self.tail(np.array([self.buffer]), weights)[0]
+
+    def density(self, x: Array, weights: Weights) -> Inexact:
+        rows = [self._inside(level, weights, derivative=1) * -1.0 for level in self._levels(x)]
+        return self.conditioned(Inexact.stack(rows), unit=self.tilt or 1 / self.buffer)
+
+    def moment(self, order: int, weights: Weights, origin: float = 0.0) -> Inexact:
+        is_far = bool(origin) != self.is_mirrored  # from the wall at which the solved level is zero
+        integrals = self.expansion.basis.integrals(order, self.tilt, self.buffer if is_far else None)
+        found = self.conditioned(self._functional(integrals, weights), order)
+        if is_far:
+            found = self._probability(weights) * np.float64(self.buffer) ** order - found
+        return found * (-1.0 if origin else 1.0) ** order
+
+    def starts(self, weights: Array, rates: Array) -> Inexact:
+        """The mass at zero, times each phase's rate of entering a rising one."""
+        entering = (self.model.transitions @ (weights * (rates > 0))) * (rates <= 0)
+        found = self._beyond(np.zeros(1), entering)[0]
+        if self.is_mirrored:
+            return found
+        return Inexact.within(self.balance.weights @ entering, 4 * EPS, power=found.power) - found
+
+    def _levels(self, x: Array) -> list[Decimal]:
+        """Exactly, so that none is lost beside the buffer size."""
+        return [Decimal(self.buffer) - Decimal(y) if self.is_mirrored else Decimal(y) for y in x]
+
+    def _probability(self, weights: Weights) -> Inexact:
+        return weighted(Inexact.within(self.balance.pi, 4 * EPS), weights)
+
+    def _complement(self, found: Inexact, weights: Weights) -> Inexact:
+        return self._probability(weights) - found
+
+    def _beyond(self, x: Array, weights: Weights) -> Inexact:
+        """The tail of the level that was solved for, at the user's levels."""
+        walls = (self.buffer, 0.0) if self.is_mirrored else (0.0, self.buffer)
+        rows = [
+            self._at_wall(walls.index(y), weights) if y in walls else self._inside(level, weights)
+            for y, level in zip(x, self._levels(x), strict=True)
+        ]
+        return self.conditioned(Inexact.stack(rows))
+
+    def _at_wall(self, end: int, weights: Weights) -> Inexact:
+        """Fluid that leaves a wall has its given value. That which arrives has twice the digits."""
+        basis, rates, unit = self.expansion.basis, self.solved.model.rates, self.solved.balance.unit
+        if end == len(basis.ends):
+            return weighted(Inexact.within(np.zeros(rates.size), 0, power=unit), weights)
+        is_given = rates < 0 if end else rates > 0
+        values = basis.values(Decimal(self.buffer * end if end else 0), self.tilt)
+        found = self._functional(values, weights, ~is_given, is_trace=True)
+        if end:
+            return found
+        given = Inexact.within(self.solved.balance.weights * is_given, 4 * EPS, power=unit)
+        return found + weighted(given, weights)
+
+    def _inside(self, level: Decimal, weights: Weights, derivative: int = 0) -> Inexact:
+        found = self._functional(self.expansion.basis.values(level, self.tilt, derivative), weights)
+        return found.plus_errors(route=self._unresolved(float(level), weights, derivative))
+
+    def _unresolved(self, level: float, weights: Weights, derivative: int) -> float:
+        """Near a wall, what boundary layers too thin for any stage's basis may add.
+
+        They show where a phase misses its given value at the wall.
+        """
+        system, basis, total = self.system, self.expansion.basis, 0.0
+        for end, distance in enumerate([level, self.buffer - level][: len(basis.ends)]):
+            pace = system.q / np.abs(system.c)
+            thin = np.flatnonzero((system.c * (-1) ** end > 0) & (pace > basis.fastest) & (pace * distance < 40))
+            miss = np.abs(self.expansion.Z[thin] @ basis.ends[end] - system.scale[thin] * (1 - end))
+            share = self.to_joint[thin] * (1 if weights is None else weights[system.order][thin])
+            total += share @ (miss * pace[thin] ** derivative * np.exp(-pace[thin] * distance))
+        return total * math.exp(-self.tilt * level)
+
+    def _functional(
+        self, values: Array, weights: Weights, where: Array | float = 1.0, is_trace: bool = False
+    ) -> Inexact:
+        """From a functional's values on the basis to its value on the tail, in some phases."""
+        system, expansion, n = self.system, self.expansion, self.model.phases
+        joint = self.to_joint * (np.broadcast_to(where, n) * (1 if weights is None else weights))[system.order]
+        index = np.zeros(n, system.N.indices.dtype), np.arange(n + 1, dtype=system.N.indices.dtype)
+        column = sp.csr_array((joint, *index), (n, 1))
+        a, change = (expansion.basis.nested(system.restrict(column, X)[0]) for X in (expansion.Z, expansion.change))
+        value, error = a @ values, np.abs(change) @ np.abs(values)
+        if is_trace:  # its terms cancel, as the error is of second order
+            error = min(error, abs(change @ values) + error**2 / (abs(value) or 1))
+        error = _SAFETY * error + rounding(1) * np.linalg.norm(a) * np.linalg.norm(values)
+        if weights is None:
+            rotated = expansion.basis.rotated(values)
+            value = system.by_phase(joint * (expansion.Z @ rotated))
+            unit = np.abs(rotated).max() or 1.0
+            error += _SAFETY * unit * np.max(joint * np.abs(expansion.change @ (rotated / unit).astype(expansion.change.dtype)))
+        return Inexact.within(value, 0, error, self.solved.balance.unit)
+
+
+def _exponents(problem: Problem, eta: float, tilt: float, height: float) -> tuple[Array, Array]:
+    """Tilted rates of growth, in the order in which they are needed, and the error after each.
+
+    Modes decay away from level zero at rates from η up, and away from the top at rates from 0 up.
+    A phase has none faster than 2q/|c|, so a rate matters as much as the phases that reach it.
+    """
+    model, pi = problem.model, problem.balance.weights
+    nearest = max(eta - tilt, 0.3 / height)
+    walls = [(-1, model.rising, nearest), (1, model.falling, max(tilt, 0.37 / height))][: 1 + (height < math.inf)]
+    rates, importance = [], []
+    for sign, phases, slowest in walls:
+        reach = 2 * model.outflow[phases] / np.abs(model.rates[phases])
+        grid = np.geomspace(slowest, max(reach.max() + slowest, 30 * slowest), 4 * MOST_EXPONENTS)
+        # At the top, the phases that matter are those that carry the rising ones' flow back.
+        mass = np.minimum(pi[phases], pi[model.rising].sum())
+        share = np.bincount(np.searchsorted(grid, reach + slowest).clip(max=grid.size - 1), mass, grid.size)[::-1].cumsum()[::-1]
+        rates.append(sign * grid)
+        importance.append(np.maximum(share / share[0], 1e-8))
+    # The slowest modes come first, and then e^(−θx), by which the moments weigh the tail.
+    first = [side[0] for side in rates] + [-tilt * (1 + 2.0**-40)] * (tilt > 2 * nearest)
+    return leja_order(np.concatenate(rates), np.concatenate(importance), first, height, MOST_EXPONENTS)

@@ -1,0 +1,170 @@
+"""A solution of the Galerkin system, and the stages by which it is made more accurate.
+
+A stage adds exponentials, and corrects the solution by iterative refinement. The last stage
+serves to measure: what it changes is the error of the solution before it, which it improves on.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..._types import Array
+from ...errors import AccuracyError
+from ...linalg.backend import InProcess
+from ...linalg.lanes import LANES
+from ...linalg.threads import own_threads
+from ...tolerances import LAW_TOLERANCE, rounding
+from ..choice import Choice
+from ..options import Options
+from .basis import Basis
+from .costs import MOST_EXPONENTS, ROUTE
+from .system import InnerSolver, System
+
+Inner = Callable[[Basis], InnerSolver]
+
+_MEASURING_GAIN = 5  # by how much better a measuring stage's basis must approximate
+_LARGEST_JUMP = 1e4  # in accuracy between two measurements, as a rough one may be far too large
+
+
+class Space:
+    """What all right-hand sides share: a system, its nested bases, and its inner solvers.
+
+    Attributes:
+        errors: For each number of exponentials, how well they approximate the worst mode.
+        steps: The passes and GMRES steps so far.
+    """
+
+    def __init__(
+        self, system: System, exponents: Array, errors: Array, height: float, inner: Choice[Inner], options: Options
+    ) -> None:
+        self.system, self.exponents, self.errors, self.height = system, exponents, errors, height
+        self.inner, self.options, self.steps = inner, options, 0
+        self._bases: dict[int, Basis] = {}
+
+    def size_for(self, error: float) -> int:
+        return min(LANES * (1 + int(np.sum(self.errors > error)) // LANES), MOST_EXPONENTS - LANES)
+
+    def size_after(self, size: int) -> int:
+        """That of the stage that measures a solution of this size."""
+        better = self.size_for(self.errors[size - 1] / _MEASURING_GAIN)
+        return min(max(better, size + LANES * (1 + size // 64)), size + 4 * LANES, MOST_EXPONENTS)
+
+    def basis(self, size: int) -> Basis:
+        if size not in self._bases:
+            self._bases[size] = Basis(self.exponents[:size], self.height)
+        return self._bases[size]
+
+
+class Expansion:
+    """The coefficients of the tail that has the given values at level zero.
+
+    Args:
+        size, tolerance: The exponentials to begin with, and the iteration's error relative to Z.
+        key: The name under which Z is saved in the checkpoints, if it is to be.
+
+    Attributes:
+        Z: A row of coefficients for each row of the system.
+        change: What the last stage added to Z.
+    """
+
+    def __init__(self, space: Space, given: Array, size: int, tolerance: float, key: str | None = None) -> None:
+        self.space, self.system, self.tolerance = space, space.system, tolerance
+        self.inflow = np.maximum(self.system.c, 0) * given
+        self._key, self._checkpoints = key or "", key and space.options.checkpoints
+        saved = self._checkpoints and self._checkpoints.restore(self._key, _FILES)
+        self._rounds, Z = (saved[0], saved[1]["Z"]) if saved else (0, np.zeros((len(given), size)))
+        self.Z: Array = np.asarray(Z)
+        self.basis, self._left = space.basis(self.Z.shape[1]), 1.0
+        self._stages(self.basis.size)
+        self._has_stalled = False
+
+    def refine(self, factor: float) -> bool:
+        """Work for an error that much smaller. False if more exponentials have stopped helping."""
+        space, size, before = self.space, self.basis.size, self.measured
+        if size == MOST_EXPONENTS or self._has_stalled:
+            return False
+        factor = min(max(factor, 1), _LARGEST_JUMP)
+        self.tolerance = min(self.tolerance, before) / factor / 2
+        wanted = space.size_for(space.errors[size - 1] * _MEASURING_GAIN / factor)
+        # If the last stage may have been enough, it only needs measuring.
+        self._stages(max(wanted, size) if factor > _MEASURING_GAIN else None)
+        self._has_stalled = not self.measured < before / 2 or self.measured < rounding(1)
+        return True
+
+    def _stages(self, size: int | None) -> None:
+        self.change: Any = None  # its memory is needed
+        with own_threads():
+            if size:
+                self._grow(size)
+                self.space.inner.answer(partial(self._converge, measuring=False))
+            self._grow(self.space.size_after(self.basis.size))
+            self.space.inner.answer(partial(self._converge, measuring=True))
+            self.measured = _norm(self.change) / _norm(self.Z)
+
+    def _grow(self, size: int) -> None:
+        if size > self.basis.size:
+            larger = self.space.basis(size)
+            self.Z, self.basis = self.Z @ larger.from_smaller(self.basis), larger
+
+    def _converge(self, inner: Inner, measuring: bool) -> None:
+        """Rounds of iterative refinement, each on the true residual."""
+        solver, norm, previous = inner(self.basis), _norm(self.Z), math.inf
+        # The stage before has dealt with slow modes. New exponentials excite only fast ones.
+        amplification = 1.0 if measuring else solver.amplification
+        while True:
+            R = self.system.residual(self.basis, self.inflow, self.Z, solver.dtype)
+            target = self.tolerance * norm / amplification
+            change, first, last = solver.correction(R, target, self._progress(solver, measuring))
+            del R
+            if not last <= first / 4:
+                raise AccuracyError(f"The iteration stalled at a relative error of {self._left:.0e}.")
+            self.Z += change
+            size, norm = _norm(change), _norm(self.Z)
+            if measuring:
+                self.change = change if self.change is None else self.change + change
+            del change
+            self._save()
+            amplification = max(amplification, size / (first or 1))
+            self._left = last * amplification / (norm or 1)
+            if self._left <= self.tolerance:
+                return
+            if size > previous / 4:  # rounding now makes as much error as a round removes
+                if size <= 100 * LAW_TOLERANCE * norm:
+                    return
+                raise AccuracyError(f"Rounding stopped the iteration at a relative {size / norm:.0e}.")
+            previous = size
+
+    def _progress(self, solver: InnerSolver, measuring: bool) -> Callable[[float], None]:
+        space, began, start = self.space, self.space.steps, self._left
+
+        def report(share: float) -> None:
+            space.steps += solver.steps_per_report
+            left = min(start * share, 1.0)
+            digits = math.log10(max(left / self.tolerance, 1)) + (0 if measuring else 2)
+            gained = -math.log10(max(share, 1e-16))
+            expected = space.steps + round(digits * (space.steps - began) / gained) if gained > 0.5 else None
+            space.options.log.step(ROUTE, space.steps, left, math.nan, expected)
+
+        return report
+
+    def _save(self) -> None:
+        self._rounds += 1
+        if self._checkpoints:
+            self._checkpoints.offer(self._key, self._rounds, {"Z": self.Z}, _FILES)
+
+
+def _norm(X: Any) -> float:
+    """With each row's sum in X's own precision, and their total in double."""
+    return math.sqrt(np.einsum("ij,ij->i", X, X).sum(dtype=float))
+
+
+class _TallTiles(InProcess):
+    tile = 2**17  # rows in one file
+
+
+_FILES = _TallTiles()

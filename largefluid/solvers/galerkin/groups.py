@@ -1,0 +1,51 @@
+"""The coarse space of the sweeps: the slowest mode, cut into groups of phases."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..._types import Array, Indices, Sparse
+from .system import System
+
+BANDS = 8
+
+
+class Groups:
+    """The lumped chain. A group's phases share the sign of their rate, and move in proportion.
+
+    With Z the mode's right eigenvector cut into groups, and Y the left one, the lumped system is
+    YᵀMZ. It has the form of M itself.
+
+    Attributes:
+        member, weight: Each phase's group, and its entry of Z.
+        tests: [(Q − N)ᵀY, CY], from which YᵀM follows.
+        generator, c: Yᵀ(Q − N)Z, and the diagonal of YᵀCZ.
+    """
+
+    def __init__(self, system: System, right: Array, left: Array) -> None:
+        N, q, c = system.N, system.q, system.c
+        self.member = member = _grouping(system, right, left).astype(N.indices.dtype)
+        shape, rows = (len(q), member.max() + 1), np.arange(len(q) + 1, dtype=member.dtype)
+
+        def cut(vector: Array) -> Sparse:
+            return sp.csr_array((vector, member, rows), shape)
+
+        self.weight = right / np.sqrt(np.bincount(member, right**2))[member]
+        test = left / np.bincount(member, left * self.weight)[member]
+        Z, self.Y = cut(self.weight), cut(test)
+        NZ, moves = sp.csr_array(N @ Z), cut(test * q) - (sp.csr_array(self.Y.T) @ N).T
+        self.tests = sp.hstack([sp.csr_array(moves), cut(test * c)], format="csr")
+        self.generator, self.c = (moves.T @ Z).toarray(), np.bincount(member, test * c * self.weight)
+        self.signs = np.sign(self.c)[:, None] / 2
+        self.arrays = member, self.weight, NZ.indptr, NZ.indices, NZ.data
+
+
+def _grouping(system: System, right: Array, left: Array) -> Indices:
+    """By the rate's sign, and by bands of the mode, which tells how far the level has yet to go."""
+    sample = slice(None, None, 1 + len(right) // 100_000)
+    height = right / system.scale
+    shares = np.arange(1, BANDS) / BANDS
+    edges = np.quantile(height[sample], shares, weights=(left * right)[sample], method="inverted_cdf")
+    key = 3 * np.searchsorted(edges, height) + np.sign(system.c).astype(int) + 1
+    return (np.cumsum(np.bincount(key) > 0) - 1)[key]

@@ -1,0 +1,96 @@
+"""The routes to a solution of the Galerkin system: sweeps in either precision, and factors."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+
+from ...errors import AccuracyError
+from ...linalg.machine import Machine
+from ...linalg.scaled import Scaled
+from ...tolerances import SMALLEST_ENTRY
+from ..choice import Choice, Cost, Route
+from .basis import Basis
+from .costs import Forecast
+from .expansion import Inner
+from .factors import Factors
+from .groups import Groups
+from .sweeps import Sweeps
+from .system import InnerSolver, System
+
+Modes = Callable[[], tuple[Scaled, Scaled]]  # the right and left slowest mode, in the unscaled unknowns
+
+_MOST_PASSES = 20_000
+
+
+def inner_solvers(system: System, modes: Modes, forecast: Forecast, kept: int) -> Choice[Inner]:
+    """The solvers of the `kept` latest bases stay in memory, for further right-hand sides."""
+    double = BySweeps(system, forecast, kept, modes, np.float64)
+    single = [BySweeps(system, forecast, kept, modes, np.float32, double)] * forecast.is_single
+    routes = [*single, double, ByFactors(system, forecast, kept)]
+    return Choice("the Galerkin system", forecast.problem.options, routes)
+
+
+class InnerRoute(Route[Inner]):
+    def __init__(self, system: System, forecast: Forecast, kept: int) -> None:
+        self.system, self.forecast, self.kept, self.phases = system, forecast, kept, forecast.phases
+        self.options = forecast.problem.options
+
+    def run(self) -> Inner:
+        solver = lru_cache(self.kept)(self.solver)
+        return lambda basis: (self._require_room(basis), solver(basis))[1]
+
+    def solver(self, basis: Basis) -> InnerSolver:
+        raise NotImplementedError
+
+    def _require_room(self, basis: Basis) -> None:
+        size = self.cost(Machine(1)).sparse_bytes * basis.size / self.forecast.size
+        what = f"The Galerkin route by {self.name}, with {basis.size} exponentials,"
+        self.options.backend.caller.require(size, what, "Ask for a larger rtol, or use a larger machine.")
+
+
+class BySweeps(InnerRoute):
+    def __init__(
+        self, system: System, forecast: Forecast, kept: int, modes: Modes, dtype: Any, twin: BySweeps | None = None
+    ) -> None:
+        super().__init__(system, forecast, kept)
+        self.modes, self.dtype, self.twin = modes, dtype, twin
+        self.name = "sweeps" if twin or not forecast.is_single else "sweeps in double precision"
+        self.is_last_resort = not self.options.linear_solver.may_be_bypassed
+
+    def cost(self, machine: Machine) -> Cost:
+        cost = self.forecast.by_sweeps()
+        factor = 1.0 if self.name == "sweeps" else 1.7
+        return Cost(sparse_seconds=factor * cost.sparse_seconds, sparse_bytes=factor * cost.sparse_bytes)
+
+    @cached_property
+    def groups(self) -> Groups:
+        if self.twin:
+            return self.twin.groups
+        system, (right, left) = self.system, self.modes()
+        powers = np.frexp(system.scale)[1]
+        right, left = right.take(system.order), left.take(system.order)
+        scaled = Scaled.of(right.mantissa, right.power + powers), Scaled.of(left.mantissa * system.pace, left.power - powers)
+        return Groups(system, *(np.maximum(x.values(x.power.max()), SMALLEST_ENTRY) for x in scaled))
+
+    def solver(self, basis: Basis) -> InnerSolver:
+        mixing = self.forecast.problem.spectrum.mixing
+        if mixing.failure:
+            raise AccuracyError(mixing.failure)
+        # Sweeps may go on for as long as factors would take.
+        most = self.forecast.by_factors().sparse_seconds / self.forecast.pass_seconds
+        most = min(max(most, 3 * self.forecast.by_sweeps().steps), _MOST_PASSES)
+        return Sweeps(self.system, self.groups, basis, self.dtype, mixing.amplification, most)
+
+
+class ByFactors(InnerRoute):
+    name = "factors"
+
+    def cost(self, machine: Machine) -> Cost:
+        return self.forecast.by_factors()
+
+    def solver(self, basis: Basis) -> InnerSolver:
+        return Factors(self.system, basis, self.options.linear_solver)

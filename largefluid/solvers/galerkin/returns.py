@@ -1,0 +1,101 @@
+"""Products with Ψ, each from one Galerkin system.
+
+Let y(x) be the mean of v at the phase in which the level comes down to zero from x. It solves
+−Cy′ = Ty with y(0) = v on the falling phases, and its value at zero on the rising ones is Ψv.
+Likewise the density that a flow w sets up solves Cf′ = Tᵀf, and flows out as wΨ. A value at zero
+has the product of these two equations' errors, so a tilt of η/2 lets half the exponentials do.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..._types import Array
+from ...errors import AccuracyError
+from ...linalg.backend import row_sums
+from ...linalg.threads import blas_threads
+from ...tolerances import EPS
+from ..problem import Problem
+from .basis import leja_order
+from .costs import MOST_EXPONENTS, Forecast
+from .expansion import Expansion, Space
+from .inner import inner_solvers
+from .system import System
+
+
+class Products:
+    """Ψv within a tolerance times max |v|, and wΨ within it times Σ|w|.
+
+    Attributes:
+        error: The largest estimated error so far, in those terms.
+    """
+
+    def __init__(self, problem: Problem, tolerance: float) -> None:
+        self.problem, self.model, self.tolerance, self.error = problem, problem.model, tolerance, 0.0
+        balance = problem.balance
+        # Transient phases may be slower than η, and then no tilt is safe.
+        self.is_tilted = balance.recurrence == "positive" and balance.closed.size == self.model.phases
+        self.slowest = problem.spectrum.decay_rate.value / 2 if self.is_tilted else abs(problem.rough_decay_rate) / 10
+        self.tilt = self.slowest * self.is_tilted
+
+    @property
+    def steps(self) -> int:
+        return sum(space.steps for space in vars(self).values() if isinstance(space, Space))
+
+    def times(self, v: Array) -> Array:
+        given = np.zeros(self.model.phases)
+        given[self.model.falling] = v
+        return self._outflow(self._backward, given, np.abs(v).max(), rows=True)
+
+    def left_times(self, w: Array) -> Array:
+        given = np.zeros(self.model.phases)
+        given[self.model.rising] = w / self.model.rates[self.model.rising]
+        return self._outflow(self._forward, given, np.abs(w).sum(), rows=False)
+
+    @cached_property
+    def _backward(self) -> Space:
+        return self._space(self.model.transitions, -1, 0.0)
+
+    @cached_property
+    def _forward(self) -> Space:
+        N = sp.csr_array(self.model.transitions.T)
+        return self._space(N, 1, self.model.outflow - row_sums(N))
+
+    def _space(self, N: sp.csr_array, sign: int, leak: Array | float) -> Space:
+        model, problem = self.model, self.problem
+        moving = model.rates != 0
+        fastest = 2 * np.max(model.outflow[moving] / np.abs(model.rates[moving]))
+        rates = -np.geomspace(self.slowest, fastest + self.slowest, 4 * MOST_EXPONENTS)
+        exponents, errors = leja_order(rates, np.ones(rates.size), [], math.inf, MOST_EXPONENTS)
+        system = System(N, sign * model.rates, sign * self.tilt, leak, np.zeros(model.phases, int), blas_threads())
+        forecast = Forecast(problem, self.tolerance, walls=1)
+        inner = inner_solvers(system, lambda: problem.modes(self.tilt)[::-sign], forecast, kept=2)
+        return Space(system, exponents, errors ** (1 + self.is_tilted), math.inf, inner, problem.options)
+
+    def _outflow(self, space: Space, given: Array, size: float, rows: bool) -> Array:
+        model, system = self.model, space.system
+        side = model.rising if rows else model.falling
+        weights = 1.0 if rows else -model.rates[side]
+        if not size:
+            return np.zeros(side.size)
+        unit = np.abs(given).max()
+        found = Expansion(space, (given / unit)[system.order], space.size_for(self.tolerance), self.tolerance / 10)
+        while True:
+            basis = found.basis
+            value, change = (unit * weights * system.by_phase(X @ basis.ends[0].astype(X.dtype))[side] for X in (found.Z, found.change))
+            error = (np.abs(change).max() if rows else np.abs(change).sum()) / size + 20 * EPS
+            if not rows:  # the transposed rows do not sum to zero, so each jump leaks a rounding
+                times = found.Z @ basis.rotated(basis.integrals(1, self.tilt))
+                error += EPS * unit * (np.abs(times) @ (system.q * system.pace)) / size
+            if error <= self.tolerance:
+                self.error = max(self.error, error)
+                return value
+            if not found.refine(error / self.tolerance):
+                raise AccuracyError(
+                    f"The estimated error of a product with Ψ is {error:.1e}, above {self.tolerance:.0e}. "
+                    "Ask for a larger rtol."
+                )

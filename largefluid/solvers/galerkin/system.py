@@ -1,0 +1,146 @@
+"""The equations for the coefficients of a tail.
+
+The tail z solves Cz′ = (N − Q)z. It is given at level zero in the rising phases, and is zero at
+the top in the falling ones. Multiplied by e^(θx), expanded in a `Basis` and tested against it,
+with those two conditions imposed weakly, its coefficients in phase i satisfy
+
+    Dᵢzᵢ − Σ Nᵢⱼzⱼ = cᵢ⁺ zᵢ(0) b₀,        Dᵢ = qᵢ − θcᵢ + cᵢS + |cᵢ|(b₀b₀ᵀ + b₁b₁ᵀ)/2.
+
+That system is MZ = R below. Zero-rate phases need no censoring. The tilt θ takes out most of the
+decay, so that the far tail keeps its digits. Below the decay rate, Q − θC − N is an M-matrix.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import breadth_first_order
+
+from ..._types import Array, Indices, Sparse
+from ...linalg.compiled import in_threads
+from . import kernels
+from .basis import Basis
+
+Progress = Callable[[float], None]  # is told of each step, with the residual's share that is left
+
+_SHARED_WORK = 40_000  # phases and transitions below which a thread costs more than it gives
+
+
+class Correction(NamedTuple):
+    """An approximate M⁻¹R, with the norms of the preconditioned residual before and after."""
+
+    change: Any
+    first: float
+    last: float
+
+
+class InnerSolver(Protocol):
+    """An approximate M⁻¹ for one basis.
+
+    Attributes:
+        amplification: The error that a preconditioned residual of size 1 may hide.
+    """
+
+    dtype: Any
+    amplification: float
+    steps_per_report: int
+
+    def correction(self, R: Any, target: float, progress: Progress) -> Correction:
+        """Reduce the residual to the target, as far as one round can, and at least 50 times.
+
+        R is spoiled.
+        """
+
+
+class System:
+    """A chain in scaled unknowns, with each row divided by its phase's rate of leaving.
+
+    Args:
+        transitions, rates, tilt: The chain without its diagonal, c, and θ.
+        leak: The rates of leaving, less the transitions' row sums.
+        powers: An unknown is the tail times this power of two, which rounds nothing.
+
+    Attributes:
+        order: The phase in each row. Neighbours are brought together, if they were not.
+        scale, pace: The unknowns' factors, and the rows' divisors.
+    """
+
+    def __init__(
+        self, transitions: Sparse, rates: Array, tilt: float, leak: Array | float, powers: Indices, threads: int
+    ) -> None:
+        n, self.tilt, self.order = len(rates), tilt, _local_order(transitions)
+        outflow = transitions @ np.ones(n) + leak
+        pace = np.where(outflow > 0, outflow, outflow.max())
+        N = transitions
+        if self.order is not _AS_GIVEN:
+            N = sp.csr_array(N[self.order][:, self.order])
+            N.sort_indices()
+        self.scale, self.pace = np.ldexp(1.0, powers[self.order]), pace[self.order]
+        self.c, self.leak = (rates / pace)[self.order], ((leak - tilt * rates) / pace)[self.order]
+        self.q = ((outflow - tilt * rates) / pace)[self.order]
+        self.N = sp.csr_array((np.empty(N.nnz), N.indices, N.indptr), N.shape)
+        self.chain = N.indptr, N.indices, self.N.data, self.q, self.c
+
+        work = N.indptr + 4 * np.arange(n + 1, dtype=np.int64)
+        self.threads, count = threads, min(threads, 1 + int(work[-1]) // _SHARED_WORK)
+        self.panels = list(pairwise(np.searchsorted(work, np.linspace(0, work[-1], count + 1)).tolist()))
+        self.each_panel(kernels.rescale, self.chain, N.data, self.scale, self.pace)
+
+    def each_panel(self, loop: Callable[..., Any], *arguments: Any) -> None:
+        """Run a kernel on the phases of each thread."""
+        in_threads(lambda panel: loop(*panel, *arguments), self.panels)
+
+    def with_scratch(self, like: Any, loop: Callable[..., Any], *arguments: Any) -> Any:
+        """The same for a kernel that takes a zeroed array for each thread. Returns their sum."""
+
+        def run(panel: tuple[int, int]) -> Any:
+            loop(*panel, scratch := np.zeros(like.shape, like.dtype), *arguments)
+            return scratch
+
+        return sum(in_threads(run, self.panels))
+
+    def restrict(self, W: Sparse, X: Any) -> Array:
+        """WᵀX in double precision, whatever X's."""
+        total = np.empty((W.shape[1], X.shape[1]))
+        return self.with_scratch(total, kernels.restrict, W.indptr, W.indices, W.data, X)
+
+    def residual(self, basis: Basis, inflow: Array, Z: Array, dtype: Any) -> Any:
+        R, balance = np.empty(Z.shape, dtype), (self.scale, self.leak)
+        self.with_scratch(Z[0], kernels.residual, self.chain, level(basis), balance, inflow, Z, R)
+        return R
+
+    def by_phase(self, rows: Array) -> Array:
+        """From the order of the rows back to that of the phases."""
+        phases = np.empty_like(rows)
+        phases[self.order] = rows
+        return phases
+
+
+def level(basis: Basis, dtype: Any = np.float64) -> Any:
+    """A basis as the kernels take it: (−σ, σ) for each pair, and below that the `ends`."""
+    return np.vstack([np.kron(basis.sigma, [-1, 1]), basis.ends]).astype(dtype)
+
+
+_AS_GIVEN = slice(None)
+
+
+def _local_order(N: Sparse) -> Indices | slice:
+    """Breadth first, if that brings neighbours much closer than they are.
+
+    The cache gains from that, and so do the sweeps, which then follow the chain's paths.
+    """
+    n = N.shape[0]
+    entries = np.random.default_rng(0).integers(N.nnz, size=5000)
+    rows, columns = np.searchsorted(N.indptr, entries, "right") - 1, N.indices[entries]
+    if (given := np.log2(np.abs(rows - columns)).mean()) < np.log2(n) - 4:
+        return _AS_GIVEN
+    order = breadth_first_order(N, 0, return_predecessors=False)
+    if order.size < n:
+        return _AS_GIVEN
+    position = np.empty(n, int)
+    position[order] = np.arange(n)
+    return order if np.log2(np.abs(position[rows] - position[columns])).mean() < given - 1 else _AS_GIVEN
