@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import hashlib
 import math
-import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -14,21 +13,29 @@ import numpy as np
 import scipy.sparse as sp
 
 from ._types import Array, Indices, Sparse
-from .errors import InputError, ModelNotice
-from .validate import checked_rates, checked_transitions
+from .errors import InputError
+from .labelled import labelled_generator, naming, paired_rates
+from .labels import LazyNames
+from .notices import collecting, give_notice
+from .validate import checked_transitions
 
 
 class FluidModel:
     """A buffer whose level moves at ``rates[i]`` while a Markov chain is in phase ``i``.
 
     Args:
-        generator: The chain's generator, as any SciPy sparse matrix, ndarray or nested list.
+        generator: The chain's generator, as any SciPy sparse matrix, ndarray or nested list,
+            or with labels as a DataFrame or a dict.
             The diagonal may be left out. It is always rebuilt from the other entries.
         rates: The net rate of each phase, as a vector or a diagonal matrix. Any signs, any order.
+            A Series or a dict is matched to the phases by label.
         buffer: The largest level. ``None`` or infinity for an unlimited buffer.
         names: A label for each phase, kept in the results.
         input_rates: The part of each net rate that flows in. The rest is service. With these,
             the lost share of the input and the delay can be computed.
+
+    Attributes:
+        labels: The names as a sequence that a builder's model fills only where it is read.
     """
 
     def __init__(
@@ -40,20 +47,27 @@ class FluidModel:
         names: Sequence[str] | None = None,
         input_rates: Any = None,
     ) -> None:
-        self.names = None if names is None else tuple(map(str, names))
         self.transitions: Sparse
-        self.transitions, notices = checked_transitions(generator, self.names)
-        self.phases: int = self.transitions.shape[0]
-        self.rates: Array = checked_rates(rates, self.phases, names=self.names)
+        with collecting() as notices:
+            chain = labelled_generator(generator)
+            labels, renamed = naming(chain.names, names)
+            matrix, labels = labelled_generator(chain, labels)
+            self.transitions, repairs = checked_transitions(matrix, labels)
+            self.phases: int = self.transitions.shape[0]
+            net, labels = paired_rates(rates, self.phases, "rates", labels)
+            inflow = None
+            if input_rates is not None:
+                inflow, labels = paired_rates(input_rates, self.phases, "input rates", labels)
+        self.labels = renamed or labels
+        self.rates: Array = net
         self.rates.flags.writeable = False
         self.buffer = _checked_buffer(buffer)
-        self.input_rates = None if input_rates is None else self._checked_input(input_rates)
-        self.notices = tuple(notices)
-        for notice in notices:
-            warnings.warn(notice, ModelNotice, stacklevel=2)
+        self.input_rates = None if inflow is None else self._checked_input(inflow)
+        self.notices = (*repairs, *notices)
+        for notice in self.notices:
+            give_notice(notice)
 
-    def _checked_input(self, input_rates: Any) -> Array:
-        inflow = checked_rates(input_rates, self.phases, "input rates")
+    def _checked_input(self, inflow: Array) -> Array:
         wrong = np.flatnonzero(inflow < np.maximum(self.rates, 0))
         if wrong.size:
             i = wrong[0]
@@ -62,6 +76,16 @@ class FluidModel:
                 "Neither the input rate nor the service rate, their difference, may be negative."
             )
         return inflow
+
+    @cached_property
+    def names(self) -> tuple[str, ...] | None:
+        """The name of each phase, if the phases have any."""
+        return None if self.labels is None else tuple(self.labels)
+
+    @property
+    def given_names(self) -> tuple[str, ...] | None:
+        """The names that came with the input, unlike those that a builder makes up."""
+        return None if isinstance(self.labels, LazyNames) else self.names
 
     @cached_property
     def outflow(self) -> Array:

@@ -42,7 +42,13 @@ def tail(level: Any, levels: Any = None, *, path: _File = None, ax: Axes | None 
             levels = np.linspace(0, np.nextafter(top, 0), 100)
         x, p = np.ravel(levels), np.ravel(level.sf(levels))
     else:
-        x, p = np.array(sorted(map(tuple, level)), dtype=float).reshape(-1, 2).T
+        try:
+            x, p = np.array(sorted(map(tuple, level)), dtype=float).reshape(-1, 2).T
+        except (TypeError, ValueError):
+            raise InputError(
+                f"tail draws a level's law, not a {type(level).__name__}. "
+                "Pass lf.stationary(model), or pairs of x and P(level > x)."
+            ) from None
     if not (p > 0).any():
         raise InputError("There is no tail to draw: P(level > x) is 0 at every level given.")
     ax = _axes(ax, "level x", "P(level > x)")
@@ -143,6 +149,8 @@ def heatmap(
 
 
 def _columns(table: Mapping[str, Any], *names: str) -> list[Any]:
+    if not hasattr(table, "keys"):
+        raise InputError(f"This plot draws the table from lf.sweep, not a {type(table).__name__}.")
     for name in names:
         if name not in table:
             raise InputError(f"The table has no column {name!r}. It has {', '.join(table)}.")

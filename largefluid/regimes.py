@@ -6,6 +6,7 @@ import copy
 import hashlib
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import pairwise
 from typing import Any
 
@@ -13,7 +14,10 @@ import numpy as np
 
 from ._types import Sparse
 from .errors import InputError
+from .labelled import labelled_generator, naming
+from .labels import Names, matched
 from .model import FluidModel
+from .notices import collecting
 
 
 class RegimeModel:
@@ -31,7 +35,7 @@ class RegimeModel:
         empty_generator: The generator while the level stays at zero, if not the lowest regime's.
         full_generator: The generator while the buffer stays full, if not the highest regime's.
         input_rates: One vector for each regime, as in `FluidModel`.
-        names: A label for each phase.
+        names: A label for each phase. Labelled generators and rates are matched by label.
 
     Attributes:
         regimes: Each regime as a `FluidModel` without a buffer.
@@ -52,26 +56,41 @@ class RegimeModel:
     ) -> None:
         self.thresholds = _checked_thresholds(thresholds)
         count = len(self.thresholds) + 1
-        parts = zip(
-            _one_each(generators, count, "generators"),
-            _one_each(rates, count, "rates"),
-            [None] * count if input_rates is None else _one_each(input_rates, count, "input_rates"),
-            strict=True,
+        generators = _one_each(generators, count, "generators")
+        rates = _one_each(rates, count, "rates")
+        inflows = (
+            [None] * count if input_rates is None else _one_each(input_rates, count, "input_rates")
         )
-        self.regimes = tuple(
-            _part(f"Regime {k}", T, c, names=names, input_rates=inflow)
-            for k, (T, c, inflow) in enumerate(parts)
-        )
+        first = _first_names([*generators, empty_generator, full_generator])
+        names, renamed = naming(first, names)
+        regimes = []
+        for k, (T, c, inflow) in enumerate(zip(generators, rates, inflows, strict=True)):
+            regimes.append(_part(f"Regime {k}", T, c, names=names, input_rates=inflow))
+            names = regimes[-1].labels
+        self.regimes = tuple(regimes)
         lowest, highest = self.regimes[0], self.regimes[-1]
-        self.phases, self.names = lowest.phases, lowest.names
+        self.phases = lowest.phases
         if len(sizes := {regime.phases for regime in self.regimes}) > 1:
             raise InputError(f"The regimes must share their phases, but have {sorted(sizes)}.")
         self.buffer = self._checked_buffer(buffer)
         if self.buffer is None and full_generator is not None:
             raise InputError("An unlimited buffer is never full: full_generator needs a buffer.")
-        self.empty_transitions = _at_wall("empty_generator", empty_generator, lowest)
-        self.full_transitions = _at_wall("full_generator", full_generator, highest)
+        self.empty_transitions = _at_wall("empty_generator", empty_generator, lowest, names)
+        self.full_transitions = _at_wall("full_generator", full_generator, highest, names)
+        self.labels = renamed or names
+        for regime in self.regimes:
+            regime.labels = self.labels
         self.notices = tuple(notice for regime in self.regimes for notice in regime.notices)
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        """The name of each phase, if the phases have any."""
+        return self.regimes[0].names
+
+    @property
+    def given_names(self) -> tuple[str, ...] | None:
+        """The names that came with the input, unlike those that a builder makes up."""
+        return self.regimes[0].given_names
 
     def _checked_buffer(self, buffer: Any) -> float | None:
         size = self.regimes[-1].with_buffer(buffer).buffer
@@ -116,7 +135,7 @@ def as_regimes(model: FluidModel | RegimeModel) -> RegimeModel:
         raise InputError(f"Expected a FluidModel or a RegimeModel, not a {type(model).__name__}.")
     inflow = None if model.input_rates is None else [model.input_rates]
     return RegimeModel(
-        [model.generator], [model.rates], (), model.buffer, input_rates=inflow, names=model.names
+        [model.generator], [model.rates], (), model.buffer, input_rates=inflow, names=model.labels
     )
 
 
@@ -143,14 +162,24 @@ def _one_each(given: Any, count: int, what: str) -> Sequence[Any]:
     return given
 
 
-def _part(label: str, generator: Any, rates: Any, **keywords: Any) -> FluidModel:
+def _first_names(generators: Sequence[Any]) -> Names:
+    # Each regime reports its own faults and notices later, under its number.
+    with suppress(InputError), collecting():
+        return next(filter(None, (labelled_generator(T).names for T in generators)), None)
+    return None
+
+
+def _part(label: str, generator: Any, rates: Any, names: Names, **keywords: Any) -> FluidModel:
     try:
-        return FluidModel(generator, rates, **keywords)
+        chain = labelled_generator(generator)
+        if chain.names and names:
+            matched(chain.names, names, "row of the generator")  # or `names` would rename them
+        return FluidModel(chain, rates, names=names, **keywords)
     except InputError as error:
         raise InputError(f"{label}: {error}") from None
 
 
-def _at_wall(label: str, generator: Any, regime: FluidModel) -> Sparse:
+def _at_wall(label: str, generator: Any, regime: FluidModel, names: Names) -> Sparse:
     if generator is None:
         return regime.transitions
-    return _part(label, generator, regime.rates, names=regime.names).transitions
+    return _part(label, generator, np.zeros(regime.phases), names).transitions

@@ -3,19 +3,19 @@
 Every tolerance is relative to the row's own outflow, so the unit of time never matters.
 """
 
-from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from ._types import Array, Sparse
 from .errors import InputError
+from .labels import Names
 
 _EXACT = 1e-12
 _SIX_DIGITS = 1.01e-5  # half a unit in the sixth digit, on the diagonal and on the rest of the row
-
-Names: TypeAlias = Sequence[str] | None
+_COARSEST = 0.01  # a row that is further off has too few digits to be worth solving
+_LONGEST_RANGE = 10**8
 
 
 def checked_transitions(generator: Any, names: Names = None) -> tuple[Sparse, list[str]]:
@@ -116,6 +116,8 @@ def checked_numbers(given: Any, what: str) -> Any:
             f"The {what} must be an array of numbers, not {given!r:.80}. "
             "To read a file, use load_model."
         )
+    if isinstance(given, range) and given[_LONGEST_RANGE:]:
+        raise InputError(f"The {what} are a range past the limit of {_LONGEST_RANGE:,} numbers.")
     if isinstance(given, np.ma.MaskedArray) and given.mask.any():
         raise InputError(f"There are masked entries in the {what}. Fill them with numbers.")
     try:
@@ -128,27 +130,41 @@ def checked_numbers(given: Any, what: str) -> Any:
     return array.astype(float, copy=False)
 
 
+def sums_to_one(matrix: Any) -> bool:
+    """Whether the rows are those of a transition-probability matrix, up to printed digits."""
+    gaps = np.abs(matrix @ np.ones(matrix.shape[1]) - 1)
+    if not (gaps <= _COARSEST).all() or (matrix.data < 0).any():
+        return False
+    entries = sp.coo_array(matrix)
+    slack = _rounding(entries.row, entries.data, np.zeros(gaps.size))
+    return bool((gaps <= np.maximum(slack, _SIX_DIGITS)).all())
+
+
 def _judge_diagonal(
     transitions: Sparse, outflow: Array, diagonal: Array, names: Names
 ) -> list[str]:
     """Accept a diagonal that is absent, right or rounded. Otherwise name the likeliest slip."""
     if not diagonal.any():
-        if (np.abs(outflow - 1) > _EXACT).any():
+        if not sums_to_one(transitions):
             return []
         return [
             "The generator has no diagonal and every row sums to 1. Its entries are taken as "
             "transition rates, not as transition probabilities."
         ]
-    if _balanced(outflow, diagonal, _EXACT).all():
+    if (exact := _balanced(outflow, diagonal, _EXACT)).all():
         return []
 
-    rounded = _balanced(outflow, diagonal, _SIX_DIGITS)
-    i = (_balanced(outflow, diagonal, _EXACT) if rounded.all() else rounded).argmin()
+    entries = transitions.tocoo()
+    rounded = _balanced_as_printed(entries.row, entries.data, diagonal)
+    i = (exact if rounded.all() else rounded).argmin()
     found = f"row {_place(i, names)} sums to {outflow[i] + diagonal[i]:.6g} instead of 0"
-    inflow = _sums(transitions.indices, transitions.data, diagonal.size)
     # When only the weak couplings are asymmetric, a transpose passes for a rounded generator.
     # Its columns give it away, by summing to zero far better than its rows.
-    if _balanced(inflow, diagonal, _EXACT if rounded.all() else _SIX_DIGITS).all():
+    if (
+        _balanced(_sums(entries.col, entries.data, diagonal.size), diagonal, _EXACT)
+        if rounded.all()
+        else _balanced_as_printed(entries.col, entries.data, diagonal)
+    ).all():
         raise InputError(
             f"The generator seems to be transposed: its columns sum to zero, but {found}. "
             "Transpose it, so that row i holds the rates out of phase i."
@@ -158,18 +174,53 @@ def _judge_diagonal(
             f"The generator's diagonal looks rounded: {found}. "
             "It has been rebuilt from the off-diagonal rates."
         ]
-    for lines, total in (("rows", outflow), ("columns", inflow)):
-        if (diagonal >= 0).all() and (np.abs(total + diagonal - 1) <= _SIX_DIGITS).all():
-            P = "P" if lines == "rows" else "P.T"
+    whole = transitions + sp.diags_array(diagonal)
+    for lines, P, matrix in (("rows", "P", whole), ("columns", "P.T", whole.T)):
+        if sums_to_one(matrix):
             raise InputError(
                 f"This is a transition-probability matrix P, not a generator: its {lines} sum "
                 f"to 1. For a chain that takes steps at rate q, give q * ({P} - I)."
             )
+    advice = "Correct the row, or leave out the whole diagonal to have it computed."
+    if (rounded | (outflow + diagonal < 0)).all():
+        advice = (
+            "If that is a slip, correct the row. If the chain is killed at the missing rates, "
+            "send them to one more phase, which is absorbing and has a positive net rate: the "
+            "other rows of Ψ are then those of the killed chain."
+        )
     raise InputError(
         f"In the generator, {found}: its diagonal entry is {diagonal[i]:.9g}, and its other "
-        f"entries add up to {outflow[i]:.9g}. Correct the row, or leave out the whole diagonal "
-        "to have it computed."
+        f"entries add up to {outflow[i]:.9g}. {advice}"
     )
+
+
+def _balanced_as_printed(lines: Any, values: Array, diagonal: Array) -> Any:
+    flow = _sums(lines, values, diagonal.size)
+    slack = np.minimum(_rounding(lines, values, diagonal), _COARSEST * flow)
+    return _balanced(flow, diagonal, _SIX_DIGITS) | (np.abs(flow + diagonal) < slack)
+
+
+def _rounding(lines: Any, values: Array, diagonal: Array) -> Array:
+    """How far printing can have moved each line's sum, judged by the digits that `values` use.
+
+    A diagonal with more digits than the other entries was not printed with them, and gets none.
+    """
+    n, kept = diagonal.size, np.flatnonzero(diagonal)
+    lines, printed = np.r_[lines, kept], np.abs(np.r_[values, diagonal[kept]])
+    leading = 10 ** np.floor(np.log10(np.maximum(printed, 1e-280)))
+    has_zeros = np.bincount(lines, minlength=n) < n  # one of which may be a rounded small rate
+    slack = np.zeros(n)
+    for scale, most in ((np.ones(printed.size), 12), (leading, 4)):  # as by %.4f and by %.4e
+        for decimals in range(most + 1):
+            units = scale / 10**decimals
+            with np.errstate(all="ignore"):
+                fits = np.abs(printed - np.round(printed / units) * units) <= 1e-14 * printed
+            if fits[: values.size].all():
+                if decimals >= 2 and fits.all():
+                    total = _sums(lines, units, n) + has_zeros * units.min()
+                    slack = np.maximum(slack, 0.499 * total)
+                break
+    return slack
 
 
 def _sums(phases: Any, values: Array, n: int) -> Array:

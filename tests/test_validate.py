@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from largefluid import FluidModel
+from largefluid import FluidModel, solve
 from largefluid.errors import InputError, ModelNotice
 from largefluid.validate import checked_rates, checked_transitions
 
@@ -186,3 +186,30 @@ def test_rates_may_be_a_vector_a_row_a_column_or_a_diagonal(rates, form):
 def test_bad_rates_are_named(rates, message):
     with pytest.raises(InputError, match=message):
         FluidModel(T, rates)
+
+
+@pytest.mark.parametrize("style", ["%.4f", "%.3f", "%.4g"])
+def test_a_generator_printed_with_few_digits_is_accepted_with_a_notice(style):
+    exact = np.random.default_rng(0).uniform(0.1, 1, (6, 6)) * (1 - np.eye(6))
+    printed = np.char.mod(style, exact - np.diag(exact.sum(axis=1))).astype(float)
+    with pytest.warns(ModelNotice, match="rounded"):
+        FluidModel(printed, np.ones(6))
+    with pytest.raises(InputError, match="transposed"):
+        FluidModel(printed.T, np.ones(6))
+    with pytest.raises(InputError, match="row 0"):
+        FluidModel(printed - 0.01 * np.eye(6), np.ones(6))
+    P = (exact + np.eye(6)) / (exact.sum(axis=1, keepdims=True) + 1)
+    with pytest.raises(InputError, match="transition-probability"):
+        FluidModel(np.char.mod(style, P).astype(float), np.ones(6))
+
+
+def test_a_row_that_is_off_by_its_last_digit_is_rounded():
+    rows = [[-0.3142, 0.2094, 0.0, 0.1047], [1, -1, 0, 0], [0, 1, -1, 0], [0, 0, 1, -1]]
+    assert "rounded" in checked_transitions(rows)[1][0]
+
+
+def test_the_advice_for_a_killed_chain_leads_to_its_psi():
+    with pytest.raises(InputError, match=r"killed.*absorbing and has a positive net rate"):
+        FluidModel([[-3, 1], [2, -4]], [1, -1])
+    model = FluidModel([[-3, 1, 2], [2, -4, 2], [0, 0, 0]], [1, -1, 1])
+    assert np.asarray(solve(model).psi)[0, 0] == pytest.approx((7 - 41**0.5) / 4, rel=1e-14)

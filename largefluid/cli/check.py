@@ -8,6 +8,8 @@ from ..errors import ModelNotice
 from . import options
 from .summary import print_summary
 
+_SHOWN = 8
+
 
 def check(
     path: options.JobOrGenerator,
@@ -21,10 +23,11 @@ def check(
     input_variable: options.Variable = None,
     layout: options.Layout = None,
 ) -> None:
-    """Read a model without solving it, and print its sizes, load, drift and problems."""
+    """Read a model without solving it, and print its sizes, first phases and problems."""
     from ..files.store import strict
     from ..jobs.evaluation import overview
     from ..jobs.job import load_job
+    from ..regimes import RegimeModel
     from ..sweeps import first_model
 
     with warnings.catch_warnings(record=True) as caught, redirect_stdout(sys.stderr):
@@ -42,5 +45,8 @@ def check(
         model, points = first_model(job) if job.sweep else (job.build(), 0)
         job.report.check(model)
         found = overview(model) | ({"points": points} if points else {})
+        lowest = model.regimes[0] if isinstance(model, RegimeModel) else model
+        names = model.labels or range(model.phases)
+        found["first_phases"] = [[str(names[i]), c] for i, c in enumerate(lowest.rates[:_SHOWN])]
     notices = (str(warning.message) for warning in caught if warning.category is ModelNotice)
     print_summary(strict(found | {"notices": list(dict.fromkeys(notices))}), as_json)

@@ -17,7 +17,7 @@ _PETSC_MATRIX, _PETSC_VECTOR = 1211216, 1211214
 
 
 @contextmanager
-def parsing(kind: str) -> Iterator[None]:
+def parsing(kind: str, advice: str = "Copy or save it again.") -> Iterator[None]:
     """Report a library's failure on a damaged file as bad input. It may be of nearly any type."""
     try:
         yield
@@ -25,7 +25,7 @@ def parsing(kind: str) -> Iterator[None]:
         raise
     except Exception as error:
         raise InputError(
-            f"This {kind} file is damaged or truncated ({error!s:.120}). Copy or save it again."
+            f"This {kind} file is damaged or truncated ({error!s:.120}). {advice}"
         ) from None
 
 
@@ -59,8 +59,8 @@ def npz_arrays(data: bytes) -> dict[str, Any]:
             plain = member.compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
             if not (plain and member.filename.endswith(".npy")):
                 raise InputError(
-                    "This is a spreadsheet or a zip archive, not an .npz file. "
-                    "Save the sheet as CSV, or unpack the archive."
+                    "This zip archive is neither an .npz file nor an Excel workbook. "
+                    "Save a sheet as .xlsx or CSV, or unpack the archive."
                 )
             with archive.open(member) as stream:
                 arrays[member.filename[:-4]] = npy_array(stream.read(member.file_size))

@@ -17,31 +17,18 @@ import scipy.sparse as sp
 
 from .._types import Array, Indices
 from ..errors import InputError
+from ..labels import is_total
+from ..numerals import number
 
 # The errors of a spreadsheet begin with "#" too. As comments they would take their rows with them.
 SHEET_ERROR = r"\#(?:N/[AD]\b|NV\b|[A-Z/0]+[!?]|\#\#+[,;\t])"
+UNCOMPUTED = "#FORMULA!"  # spelled as those errors are, so that it is refused as they are
 _CONTENT = re.compile(
     rf"""^(?! [ \t"]* (?: % | ``` | (?!{SHEET_ERROR})\# ) )  # not a comment or a code fence
          (?: [,;"] | [^\S\n] )*+ .+                          # more than separators""",
     re.MULTILINE | re.VERBOSE,
 )
-_DECIMAL = re.compile(r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan|inf|infinity)")
-_FRACTION = re.compile(r"([-+]?\d+)/(\d+)")
 _MAYBE_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
-_SPELLING = str.maketrans({"d": "e", ",": ".", "−": "-"})
-
-
-def number(cell: str) -> float | None:
-    """The value of 1.5e-3, 1.5D-03, 0,0015 or 3/2000, and None for anything else."""
-    cell = cell.strip().lower().translate(_SPELLING)
-    if _DECIMAL.fullmatch(cell):
-        return float(cell)
-    if fraction := _FRACTION.fullmatch(cell):
-        try:
-            return int(fraction[1]) / int(fraction[2])
-        except (ArithmeticError, ValueError):
-            return None
-    return None
 
 
 @dataclass
@@ -103,12 +90,7 @@ class Rows:
         """Hold the rows to the number that a header promised, and to their format's width."""
         if (wrong := self.widths() != width).any():
             raise self.error(wrong.argmax(), f"should have the form '{form}'.")
-        if len(self) != count:
-            cause = "truncated" if len(self) < count else "longer than it claims"
-            raise InputError(
-                f"The header promises {count:,} entries, but there are {len(self):,}: "
-                f"the file is {cause}."
-            )
+        check_count(count, len(self))
 
     def numbers(self, columns: Sequence[int], *, blanks: bool = False) -> Array:
         """The finite numbers in some columns. With `blanks`, an empty cell gives NaN."""
@@ -164,6 +146,11 @@ class Rows:
                 f"The mark in {marked[0]!r} was read as a decimal mark, not a thousands separator."
             )
 
+    def refuse_totals(self, label: str, values: Array) -> None:
+        """Refuse a last row with the label "Total" that adds up some column of `values`."""
+        if is_total(label) and np.isclose(values[-1], values[:-1].sum(0), rtol=1e-3, atol=0).any():
+            raise self.error(len(self) - 1, "is a row of totals. Delete it.")
+
     def indices(self, values: Array, first: int, sizes: Sequence[int]) -> Indices:
         """Turn columns of indices that count from `first` into indices that count from 0."""
         wrong = (values != np.floor(values)) | (values < first) | (values >= np.add(sizes, first))
@@ -192,10 +179,26 @@ class Rows:
         return sp.coo_array((values, (at[:, 0], at[:, 1])), shape=shape)
 
 
+def first_lines(text: str, count: int, start: int = 0) -> list[re.Match[str]]:
+    """The first few lines with content, found without a pass over the whole text."""
+    return list(itertools.islice(_CONTENT.finditer(text, start), count))
+
+
+def check_count(promised: int, found: int) -> None:
+    if found != promised:
+        cause = "truncated" if found < promised else "longer than it claims"
+        raise InputError(
+            f"The header promises {promised:,} entries, but there are {found:,}: "
+            f"the file is {cause}."
+        )
+
+
 def complaint(cell: str) -> str:
     """What is wrong with a cell that should be a finite number, to follow "Line 3"."""
     if not cell:
         return "has an empty cell where a number belongs. Fill it in, or delete the row."
+    if cell == UNCOMPUTED:
+        return "has a formula without a value. Open the workbook in a spreadsheet, and save it."
     if (value := number(cell)) is not None:
         return f"has {'NaN' if math.isnan(value) else 'an infinite value'}. Give a finite number."
     if re.fullmatch(r"[-+]?\d{1,3}([.,'’\s]\d{3})+([.,]\d+)?", cell):

@@ -1,41 +1,47 @@
 """A generator in a table: either the matrix itself, or a list of transitions."""
 
 import itertools
+import re
 from dataclasses import replace
-from typing import Any, TypeAlias
 
 import numpy as np
 
 from .._types import Array, Indices
 from ..errors import InputError
-from ..validate import checked_transitions
-from .cells import Rows, number
-from .labels import Names, distinct, is_total, likeness, name, numbering
-from .table import Table, keyword
-
-Named: TypeAlias = tuple[Any, Names]
-
-_ENDINGS = ("", " state", "state", " phase")
-_ROLES = (  # the titles of a list's three columns, the surest first
-    [word + end for word in ("from", "source", "src", "origin", "row", "i") for end in _ENDINGS],
-    [
-        word + end
-        for word in ("to", "target", "destination", "dest", "dst", "column", "col", "j")
-        for end in _ENDINGS
-    ],
-    ["rate", "rates", "transition rate", "intensity", "value", "val", "weight", "data", "q"],
+from ..labelled import without_loops
+from ..labels import (
+    LIST_TITLES,
+    Labelled,
+    Names,
+    is_total,
+    keyword,
+    likeness,
+    listed_phases,
+    name,
+    numbering,
+    square,
 )
+from ..numerals import number
+from ..validate import checked_transitions
+from .cells import SHEET_ERROR, Rows
+from .table import Table
 
 
-def table_generator(rows: Rows, layout: str | None) -> Named:
+def table_generator(rows: Rows, layout: str | None) -> Labelled:
     """The matrix in a table and the names of its phases, if it has any."""
-    table = Table.of(rows, set(itertools.chain(*_ROLES)))
-    return _as_list(table) if (layout or _layout(table)) == "list" else _as_matrix(table)
+    table = Table.of(rows, set(itertools.chain(*LIST_TITLES)))
+    if (layout or _layout(table)) == "matrix":
+        return _as_matrix(table)
+    listed, names = _as_list(table)
+    matrix = without_loops(listed)
+    if matrix.nnz < listed.nnz and not (layout or table.header) and len(table.body) == 3:
+        rows.notices.append("The table was read as a list of transitions, not as a 3 × 3 matrix.")
+    return Labelled(matrix, names)
 
 
 def _layout(table: Table) -> str:
     titles = [keyword(title) for title in table.titles() or []]
-    if sum(any(title in role for title in titles) for role in _ROLES) == 3 or (
+    if sum(any(title in role for title in titles) for role in LIST_TITLES) == 3 or (
         {"from", "to"} <= set(titles)
     ):
         return "list"
@@ -66,7 +72,7 @@ def _is_valid(table: Table, layout: str) -> bool:
     return True
 
 
-def _as_list(table: Table) -> Named:
+def _as_list(table: Table) -> Labelled:
     body = table.body
     source, target, rate = _list_columns(table)
     rates = body.numbers([rate])[:, 0]
@@ -77,11 +83,11 @@ def _as_list(table: Table) -> Named:
     else:
         at, names = _numbered_phases(body, ends), None
     n = int(at.max()) + 1
-    return body.assemble(at, rates, (n, n)), names
+    return Labelled(body.assemble(at, rates, (n, n)), names)
 
 
 def _list_columns(table: Table) -> list[int]:
-    found = [table.find(role) for role in _ROLES]
+    found = [table.find(role) for role in LIST_TITLES]
     known = [column for column in found if column is not None]
     if len(known) < 3 and table.width != 3:
         raise InputError(
@@ -111,8 +117,8 @@ def _numbered_phases(body: Rows, ends: Array) -> Indices:
 def _named_phases(table: Table, source: int, target: int) -> tuple[Indices, Names]:
     body = table.body
     cells = list(itertools.chain(*zip(body.column(source), body.column(target), strict=True)))
-    phases: dict[str, int] = {}
-    index = {cell: phases.setdefault(name(cell), len(phases)) for cell in dict.fromkeys(cells)}
+    index = {cell: name(cell) for cell in dict.fromkeys(cells)}
+    at, phases = listed_phases(*([index[cell] for cell in cells[k::2]] for k in (0, 1)))
     spellings: dict[str, str] = {}
     for cell in index:
         if not cell or cell[0] in "#%":  # in the first column, these two would begin a comment
@@ -131,15 +137,14 @@ def _named_phases(table: Table, source: int, target: int) -> tuple[Indices, Name
         )
 
     # A first transition with a damaged rate looks like a header or a title, but for its names.
-    if table.find(_ROLES[0]) is None or table.find(_ROLES[1]) is None:
+    if table.find(LIST_TITLES[0]) is None or table.find(LIST_TITLES[1]) is None:
         for k in range(len(table.above)):
             if any(name(cell) in phases for cell in table.above.cells(k)[:2]):
                 raise table.above.error(k, "names a phase, but is not of the form from, to, rate.")
-    at = np.fromiter(map(index.get, cells), np.intp, len(cells)).reshape(-1, 2)
-    return at, tuple(phases)
+    return at, phases
 
 
-def _as_matrix(table: Table) -> Named:
+def _as_matrix(table: Table) -> Labelled:
     body, width, header = table.body, table.width, table.header
     if _has_numbered_header(table):
         header, body = body.cells(0)[:width], body.after(1)
@@ -162,14 +167,14 @@ def _as_matrix(table: Table) -> Named:
             f"The table has {n} rows and {width} columns, so it is not square, and its first "
             "column does not label the rows. A row may be missing."
         )
-    return _labelled(_fill_blanks(body, body.numbers(columns, blanks=True)), left, top)
+    return square(_fill_blanks(body, body.numbers(columns, blanks=True)), left, top)
 
 
 def _is_worded(body: Rows, column: int, first: str) -> bool:
     """Whether a column holds labels or remarks instead of rates."""
-    return number(first) is None and (
-        any(cells := body.column(column)) and all(number(cell) is None for cell in cells)
-    )
+    if number(first) is not None or not any(cells := body.column(column)):
+        return False
+    return all(number(cell) is None and not re.match(SHEET_ERROR, cell) for cell in cells)
 
 
 def _column_labels(header: list[str], columns: list[int], width: int) -> list[str] | None:
@@ -206,25 +211,3 @@ def _fill_blanks(body: Rows, matrix: Array) -> Array:
             raise body.error(row, "has an empty cell, while other zeros are written. Fill it in.")
         body.notices.append("The empty cells of the matrix were read as zeros.")
     return np.where(blank, 0.0, matrix)
-
-
-def _labelled(matrix: Array, left: list[str] | None, top: list[str] | None) -> Named:
-    """Bring the columns into the order of the rows, and choose the names."""
-    rows, columns = (distinct(labels) if labels else () for labels in (left, top))
-    if rows and set(rows) != set(columns):
-        spelling = {row.casefold(): row for row in rows}
-        columns = tuple(spelling.get(column.casefold(), column) for column in columns)
-    if rows and set(rows) == set(columns):
-        place = {label: j for j, label in enumerate(columns)}
-        matrix = matrix[:, [place[label] for label in rows]]
-    elif set(rows) & set(columns):
-        odd = next(label for label in (*rows, *columns) if (label in rows) != (label in columns))
-        raise InputError(f"{odd!r} labels a row or a column, but not both. Use the same labels.")
-    elif (order := numbering(rows)) is not None and (np.diff(order) != 1).any():
-        raise InputError("The rows are numbered out of order. Sort them, or number the columns.")
-
-    for labels in (rows, columns):
-        order = numbering(labels)
-        if labels and (order is None or (np.diff(order) != 1).any()):
-            return matrix, labels
-    return matrix, None

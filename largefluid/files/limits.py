@@ -8,6 +8,7 @@ from ..errors import InputError
 
 MAX_PHASES = 20_000_000
 MAX_ENTRIES = 500_000_000
+MAX_CELLS = 20_000_000
 MAX_BYTES = 4 * 2**30
 
 # Real data packs about 3 to 30 times, and deflate at most 1,032 times. Only a dense matrix of
@@ -48,12 +49,18 @@ def unpack(streams: Sequence[bytes | memoryview]) -> list[bytes]:
     """Decompress gzip or zlib streams, which count against the limits together.
 
     A stream does not state its size truthfully, so a first pass measures it and keeps nothing.
+    That pass gives up as soon as a fair sample shows that the whole would be too large.
     """
-    size = packed = 0
+    size, packed, whole = 0, 0, sum(map(len, streams))
     for stream in streams:
         for taken, piece in _pieces(stream):
             size, packed = size + len(piece), packed + taken
             check_bytes(size, packed)
+            if size > ANY_RATIO_BYTES and size * whole > MAX_BYTES * packed:
+                raise InputError(
+                    f"At the rate of its beginning, the file unpacks to {size * whole // packed:,} "
+                    f"bytes. The limit is {MAX_BYTES // 2**30} GiB. If it is smaller, unpack it."
+                )
     return [b"".join(piece for _, piece in _pieces(stream)) for stream in streams]
 
 

@@ -18,19 +18,28 @@ _EXAMPLE = "%%MatrixMarket matrix coordinate real general"
 def market_matrix(rows: Rows) -> Any:
     """The sparse or dense matrix in a Matrix Market file."""
     storage, field, symmetry = _banner(rows)
-    sparse, symmetric = storage == "coordinate", symmetry == "symmetric"
+    sparse, symmetric, skew = storage == "coordinate", symmetry != "general", "skew" in symmetry
     m, n, *stated = whole_numbers(rows, 2 + sparse, "rows columns" + " entries" * sparse)
-    count = stated[0] if sparse else n * (n + 1) // 2 if symmetric else m * n
+    count = stated[0] if sparse else n * (n + 1) // 2 - n * skew if symmetric else m * n
     check_shape((m, n), count)
     if symmetric and m != n:
-        raise InputError(f"The banner says 'symmetric', but the matrix is {m} × {n}.")
+        raise InputError(f"The banner says {symmetry!r}, but the matrix is {m} × {n}.")
 
     body = rows.after(1)
-    form = "row column value" if sparse else "value"
+    form = "row column " * sparse + ("real imaginary" if field == "complex" else "value")
     body.require(count, len(form.split()), form)
     table = body.numbers(range(len(form.split())))
-    values = table[:, -1]
-    if field == "integer" and (broken := values != np.floor(values)).any():
+    values = table[:, 2 * sparse]
+    if field == "complex" and table[:, -1].any():
+        raise body.error(table[:, -1].nonzero()[0][0], "has an imaginary part. Rates are real.")
+    if skew and values.any():
+        raise InputError(
+            "The banner says 'skew-symmetric', so the matrix has negative entries off its "
+            "diagonal, which neither a generator nor its rates can have."
+        )
+    if skew:
+        return sp.coo_array((m, n))
+    if "integer" in field and (broken := values != np.floor(values)).any():
         raise body.error(
             broken.argmax(), "has a fraction, but the banner says 'integer'. Change it to 'real'."
         )
@@ -48,11 +57,16 @@ def _banner(rows: Rows) -> list[str]:
     allowed = [
         ("matrix",),
         ("coordinate", "array"),
-        ("real", "double", "integer"),
-        ("general", "symmetric"),
+        ("real", "double", "integer", "unsigned-integer", "complex"),
+        ("general", "symmetric", "hermitian", "skew-symmetric"),
     ]
     if len(words) != len(allowed):
         raise InputError(f"The banner should have the form '{_EXAMPLE}'.")
+    if "pattern" in words:
+        raise InputError(
+            "The banner says 'pattern': the file tells where the entries are, but not their "
+            "values. Write it again with the field 'real'."
+        )
     for word, choices in zip(words, allowed, strict=True):
         if word not in choices:
             raise InputError(

@@ -1,59 +1,140 @@
-"""The explicit exports of the PRISM model checker: transitions (.tra) and state rewards (.srew)."""
+"""PRISM's plain-text exports: transitions, state rewards and states, apart or in one file."""
 
 import re
+from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
-import scipy.sparse as sp
 
-from .._types import Array
+from .._types import Array, Indices
 from ..errors import InputError
-from .cells import Rows, whole_numbers
+from ..labels import Names
+from .cells import check_count, first_lines
+from .export import REWARD, TRANSITION, Body, Export, require_ctmc
 from .limits import check_shape
+from .scan import Form
 
-_KIND = re.compile(r"#\s*Transitions\s*\((\w+)\)", re.IGNORECASE)
-
-
-def prism_transitions(rows: Rows) -> sp.coo_array:
-    """The transition rates of a continuous-time chain. Those of a repeated pair add up."""
-    kind = _KIND.search("\n".join(rows.comments()))
-    if kind and kind[1].upper() != "CTMC":
-        raise InputError(
-            f"The file is an export of type {kind[1]}, which has transition probabilities. "
-            "A fluid queue needs the transition rates of a CTMC."
-        )
-    n, count = whole_numbers(rows, 2, "states transitions")
-    check_shape((n, n), count)
-    body = rows.after(1)
-    for k in np.flatnonzero(body.widths() == 4):
-        entry, action = body.lines[k].rsplit(None, 1)
-        if action[0].isalpha() or action[0] in "_[":  # digits would be the rest of a broken rate
-            body.lines[k] = entry
-    body.require(count, 3, "from to rate [action]")
-    table = body.numbers(range(3))
-    (i, j), rates = body.indices(table[:, :2], 0, (n, n)).T, table[:, 2]
-    if (rates < 0).any():
-        raise body.error((rates < 0).argmax(), "has a negative transition rate.")
-
-    moves = i != j  # PRISM keeps self-loops, which change nothing in continuous time
-    if not kind and not moves.all() and np.allclose(np.bincount(i, rates, n), 1, rtol=1e-5):
-        rows.notices.append(
-            "Every row sums to 1, as the transition probabilities of a DTMC do. "
-            "The entries were read as the rates of a CTMC."
-        )
-    return sp.coo_array((rates[moves], (i[moves], j[moves])), shape=(n, n))
+_HEADING = re.compile(
+    r'(?im)#[ \t]*(?:(transitions)[ \t]*\((\w+)\)|(reward structure)(?: "(.*)")?'
+    r"|(states|labels|observations|state rewards|transition rewards))[ \t]*$"
+)
+_SIZES = re.compile(r"\s*\d+(?:\.0*)?(?:[ \t]+\d+(?:\.0*)?){1,3}\s*")
+_ROW = Form("I(?: X:I)*", "state rate:target rate:target ...", r":[A-Za-z_\[]\S*")
+_STATE = re.compile(r"^[ \t]*(\d+):(\(.*\))[ \t]*$", re.MULTILINE)
 
 
-def prism_rewards(rows: Rows) -> Array:
+def prism_export(text: str, suffix: str) -> Export | None:
+    """The parts in a text, or None if it is not PRISM's."""
+    lines = [line[0] for line in first_lines(text, 2)]
+    if not lines or not (_SIZES.fullmatch(lines[0]) or _STATE.match(lines[-1])):
+        return None
+    sections = list(_sections(text))
+    if not sections or sections[0][3].start > first_lines(text, 1)[0].start():
+        if (kind := _unheaded(lines, suffix)) is None:
+            return None
+        sections = [(kind, "", "", Body(text, 0, len(text)))]
+    export = Export()
+    for kind, model_type, reward, body in sections:
+        if kind == "transitions":
+            _read_transitions(export, body, model_type)
+        elif kind == "states":
+            export.names = _states(body)
+        elif kind == "state rewards":
+            export.rewards.setdefault(reward, state_rewards(body))
+        elif kind == "transition rewards" and (len(sections) == 1 or _sizes(body)[0][-1]):
+            export.rewards[reward] = None
+    return export
+
+
+def state_rewards(section: Body) -> Array:
     """The reward of each state. PRISM leaves out those that are zero."""
-    n, count = whole_numbers(rows, 2, "states rewards")
-    check_shape((n,), count)
-    body = rows.after(1)
-    body.require(count, 2, "state reward")
-    table = body.numbers(range(2))
-    states = body.indices(table[:, :1], 0, (n,))[:, 0]
-    order = np.argsort(states, kind="stable")
-    if (again := order[1:][np.diff(states[order]) == 0]).size:
-        raise body.error(again.min(), "gives a second reward for its state. Keep one.")
-    rewards = np.zeros(n)
-    rewards[states] = table[:, 1]
-    return rewards
+    (n, *counts), body = _sizes(section)
+    if len(counts) != 1:
+        raise section.error(0, "should be the header 'states rewards', in whole numbers.")
+    check_shape((n,), counts[0])
+    table = body.numbers(REWARD).reshape(-1, 2)
+    check_count(counts[0], len(table))
+    return body.rewards(n, table)
+
+
+def _sections(text: str) -> Iterator[tuple[str, str, str, Body]]:
+    """The kind, the model's type, the reward structure's name and the lines of each section."""
+    headings, at = [], -1
+    while (at := text.find("#", at + 1)) >= 0:  # far quicker than a regular expression
+        if heading := _HEADING.match(text, at):
+            headings.append(heading)
+    reward, count = "", 0
+    for heading, following in pairwise([*headings, None]):
+        assert heading is not None
+        if heading[3]:
+            count += 1
+            reward = heading[4] or str(count)
+        else:
+            body = Body(text, heading.end(), following.start() if following else len(text))
+            yield (heading[1] or heading[5]).lower(), heading[2] or "", reward or "1", body
+
+
+def _unheaded(lines: list[str], suffix: str) -> str | None:
+    """What a file without headings holds. Only its name sets transition rewards apart."""
+    if _STATE.match(lines[-1]):
+        return "states"
+    if suffix in (".trew", ".rewt"):
+        return "transition rewards"
+    sizes, cells = len(lines[0].split()), len(lines[-1].split())
+    if ":" in lines[-1] or (cells > sizes and lines[-1].split()[0] in ("0", "-")):
+        return "transitions"
+    return "transitions" if sizes == 2 and (cells > 2 or suffix == ".tra") else None
+
+
+def _sizes(section: Body) -> tuple[list[int], Body]:
+    """The numbers in a section's first line, and the lines below it."""
+    first = first_lines(section.text, 1, section.start)
+    if not first or first[0].end() > section.stop:
+        raise InputError("A heading has no data below it: the file is truncated.")
+    if not _SIZES.fullmatch(first[0][0]):
+        raise section.error(0, "should be a header with the number of states and of entries.")
+    sizes = [int(word.partition(".")[0][:30]) for word in first[0][0].split()]
+    return sizes, Body(section.text, first[0].end() + 1, section.stop)
+
+
+def _read_transitions(export: Export, section: Body, model_type: str) -> None:
+    require_ctmc(model_type or "CTMC")
+    sizes, body = _sizes(section)
+    if len(sizes) != 2:
+        raise section.error(
+            0,
+            "should be the header 'states transitions'. With more numbers, the model is an MDP "
+            "or another with choices, and not a CTMC.",
+        )
+    n, count = sizes
+    check_shape((n, n), count)
+    if any(":" in line[0] for line in first_lines(body.head, 100)):
+        columns, rows = _rows(body)
+    else:
+        columns, rows = list(body.numbers(TRANSITION).reshape(-1, 3).T), None
+    check_count(count, len(columns[2]))
+    export.transitions = body.transitions(n, columns, rows)
+    if not model_type and (columns[0] == columns[1]).any():
+        totals = np.bincount(columns[0].astype(np.intp), columns[2], n)
+        if np.allclose(totals, 1, rtol=1e-5):
+            raise InputError(
+                "Every row sums to 1, so this seems to be a DTMC, and not a CTMC. If the entries "
+                "are rates, add the line '# Transitions (CTMC)' at the top."
+            )
+
+
+def _rows(body: Body) -> tuple[list[Array], Indices | None]:
+    """The columns from, to and rate of the row form, and the line that each entry stands in."""
+    values = body.numbers(_ROW)
+    lines = (line.lstrip() for line in re.sub(_ROW.ignored, "", body.content).split("\n"))
+    counts = np.array([line.count(":") for line in lines if line[:1].isdigit()], dtype=np.intp)
+    heads = np.cumsum(2 * counts + 1) - (2 * counts + 1)
+    rates, targets = np.delete(values, heads).reshape(-1, 2).T
+    return [values[heads].repeat(counts), targets, rates], np.arange(len(counts)).repeat(counts)
+
+
+def _states(section: Body) -> Names:
+    found = _STATE.findall(section.text, section.start, section.stop)
+    if wrong := [k for k, (state, _) in enumerate(found) if int(state) != k][:1]:
+        raise section.error(wrong[0] + 1, f"should be state {wrong[0]}, as in '0:(1,true)'.")
+    return tuple(values for _, values in found)

@@ -7,24 +7,17 @@ import numpy as np
 
 from .._types import Array
 from ..errors import InputError
-from .cells import Rows, number
-from .labels import Names, distinct, is_total, numbering
-from .table import Table, keyword, one_column
-
-_NET = ("net rate", "net rates", "net", "rate", "rates", "fluid rate", "drift", "reward", "value")
-TITLES = {
-    "rates": _NET,
-    "input rates": ("input rate", "input rates", "input", "inflow", "rate", "rates"),
-    "service rates": ("service rate", "service rates", "service", "outflow", "rate", "rates"),
-}
-_LABEL = ("name", "phase", "state", "label", "phase name", "state name", "index", "id", "i")
+from ..labels import PHASE_TITLES, Names, distinct, keyword, numbering
+from ..numerals import number
+from .cells import Rows
+from .table import Table, one_column
 
 
 def table_rates(rows: Rows, titles: Sequence[str]) -> tuple[Array, Names]:
     """The rates and their labels. Of several columns, the one with one of `titles` is taken."""
     if (column := _decimal_commas(rows, titles)) is not None:
         return column, None
-    table = Table.of(rows, {*titles, *_LABEL})
+    table = Table.of(rows, {*titles, *PHASE_TITLES})
     if table.header is None and table.body.cells(0) == ["", "0"]:  # how pandas heads a Series
         table = replace(table, header=["phase", titles[0]], body=table.body.after(1))
     body, width = table.body, table.width
@@ -51,10 +44,10 @@ def table_rates(rows: Rows, titles: Sequence[str]) -> tuple[Array, Names]:
                 f"{titles[0]!r}. Give the column of rates that title, or keep only that column."
             )
         named_last = all(number(cell) is None for cell in body.column(1))
-        rate = 0 if named_last or table.find(_LABEL) == 1 else 1
-        return _labelled(table, rate, 1 - rate, guessed=table.find(_LABEL) is None)
+        rate = 0 if named_last or table.find(PHASE_TITLES) == 1 else 1
+        return _labelled(table, rate, 1 - rate, guessed=table.find(PHASE_TITLES) is None)
     table.check_titled()
-    label = table.find(_LABEL)
+    label = table.find(PHASE_TITLES)
     if label is None:
         label = _unnamed_labels(table, rate)
     if label is None:
@@ -75,14 +68,13 @@ def _is_word(cell: str) -> bool:
 def _is_diagonal_pair(table: Table) -> bool:
     """Tell a 2 × 2 diagonal matrix from two labelled rates."""
     (a, b), (c, _) = (map(number, table.body.cells(k)[:2]) for k in (0, 1))
-    return a is not None and b == c == 0 and table.find(_LABEL) is None
+    return a is not None and b == c == 0 and table.find(PHASE_TITLES) is None
 
 
 def _labelled(table: Table, rate: int, label: int, guessed: bool) -> tuple[Array, tuple[str, ...]]:
     values = table.body.numbers([rate])[:, 0]
     labels = table.body.column(label)
-    if is_total(labels[-1]) and np.isclose(values[-1], values[:-1].sum(), rtol=1e-3, atol=0):
-        raise table.body.error(len(labels) - 1, "is a row of totals. Delete it.")
+    table.body.refuse_totals(labels[-1], values[:, None])
     if guessed and all(number(cell) is not None for cell in labels) and numbering(labels) is None:
         raise InputError(
             "The table has two columns of numbers, and the first does not number the phases. "
@@ -133,4 +125,4 @@ def _decimal_commas(rows: Rows, titles: Sequence[str]) -> Array | None:
 
 def _comment_names_two_columns(rows: Rows, titles: Sequence[str]) -> bool:
     cells = rows.comments()[-1].split(",")
-    return len(cells) == 2 and all(keyword(cell) in (*titles, *_LABEL) for cell in cells)
+    return len(cells) == 2 and all(keyword(cell) in (*titles, *PHASE_TITLES) for cell in cells)

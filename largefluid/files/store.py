@@ -67,6 +67,11 @@ def load_result(path: PathLike) -> Result:
 
     folder = Path(path).expanduser().absolute()
     if not is_finished(folder):
+        if (folder / ".run" / "sweep.sqlite").is_file():
+            raise StoreError(
+                f"{folder} holds a sweep, and load_result opens single solves. Read its table "
+                f"with pandas.read_csv('{folder / 'results.csv'}'), or see `largefluid show`."
+            )
         if (folder / ".run").is_dir():
             raise StoreError(f"{folder} holds no finished solve. See `largefluid show {folder}`.")
         raise InputError(f"{folder} holds no result of `largefluid solve`.")

@@ -10,7 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..errors import InputError
-from .cells import SHEET_ERROR, Rows, number
+from ..labels import keyword, titled
+from ..numerals import number
+from .cells import SHEET_ERROR, Rows
 
 _UNQUOTED = "\x1f"  # separates the cells once quotes are resolved, as no cell contains it
 _COMMA_ADVICE = "If it has a decimal comma, write a point, or separate the cells with semicolons."
@@ -59,13 +61,7 @@ class Table:
 
     def find(self, words: Sequence[str]) -> int | None:
         """The column whose title is the earliest of `words` that any title is."""
-        titles = [keyword(title) for title in self.titles() or []]
-        for word in words:
-            if titles.count(word) > 1:
-                raise InputError(f"Several columns are called {word!r}. Keep one of them.")
-            if word in titles:
-                return titles.index(word)
-        return None
+        return titled([keyword(title) for title in self.titles() or []], words)
 
     def check_titled(self) -> None:
         """Refuse cells to the right of the header, where a decimal comma puts its digits."""
@@ -183,8 +179,3 @@ def _is_data(cells: list[str], usual: int) -> bool:
 def filled(cells: Sequence[str]) -> int:
     """The number of cells up to the last that is not empty."""
     return max((j + 1 for j, cell in enumerate(cells) if cell), default=0)
-
-
-def keyword(title: str) -> str:
-    """A column title without case, punctuation or unit: "Net_Rate (MB/s)" gives "net rate"."""
-    return " ".join(re.findall(r"[^\W_]+", re.sub(r"[(\[].*", "", title).casefold()))

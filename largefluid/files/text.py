@@ -2,17 +2,18 @@
 
 import codecs
 import os
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias, TypeGuard
 
-from ..errors import InputError, ModelNotice
+from ..errors import InputError
+from ..notices import collecting, give_notice
 from .limits import MAX_BYTES, check_bytes, unpack
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
+_MOST_NOTICES = 5
 _MARKS = {  # UTF-32 comes first, because its little-endian mark begins with that of UTF-16
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -27,27 +28,40 @@ _WESTERN = {
 
 def read_text(path: PathLike) -> str:
     """The text of a file, unpacked if gzipped, without byte-order mark and with "\\n" line ends."""
-    with blaming(path):
-        return decode(read_bytes(path), path)
+    with reading(path):
+        return decode(read_bytes(path))
+
+
+def is_path(source: Any) -> TypeGuard[PathLike]:
+    return isinstance(source, str | os.PathLike)
 
 
 @contextmanager
-def blaming(*paths: PathLike) -> Iterator[None]:
-    """Put the file's name in front of any input error, so that no parser has to carry it."""
+def blaming(*sources: Any) -> Iterator[None]:
+    """Put the names of those that are files in front of any input error."""
     try:
         yield
     except InputError as error:
-        raise InputError(f"{' and '.join(map(str, paths))}: {error}") from None
+        raise InputError(_prefix(*sources) + str(error)) from None
 
 
-def notify(path: PathLike, notice: str) -> None:
-    """Tell the user of a guess or a repair made in reading a file."""
-    warnings.warn(f"{path}: {notice}", ModelNotice, stacklevel=2)
+@contextmanager
+def reading(source: Any) -> Iterator[list[str]]:
+    """Put the file's name in front of errors and notices, so that no parser has to carry it."""
+    with blaming(source), collecting() as notices:
+        yield notices
+    for notice in list(dict.fromkeys(notices))[:_MOST_NOTICES]:
+        give_notice(_prefix(source) + notice)
+
+
+def _prefix(*sources: Any) -> str:
+    files = " and ".join(map(str, filter(is_path, sources)))
+    return files and f"{files}: "
 
 
 def read_bytes(path: PathLike) -> bytes:
     """The content of a file, unpacked if gzipped."""
-    if not isinstance(path, str | os.PathLike):
+    if not is_path(path):
         raise InputError(f"The path of a file is needed, not a {type(path).__name__}.")
     try:
         with Path(path).expanduser().open("rb") as file:
@@ -66,12 +80,15 @@ def read_bytes(path: PathLike) -> bytes:
     data = b"".join(pieces)
     for mark, packer in _OTHER_PACKERS.items():
         if data.startswith(mark):
-            raise InputError(f"The file is packed with {packer}. Unpack it, or use gzip.")
+            raise InputError(
+                f"The file is packed with {packer}. Unpack it, or use gzip. "
+                "A binary export (.umb) is not read: use .tra or .drn."
+            )
     return unpack([data])[0] if data.startswith(b"\x1f\x8b") else data
 
 
-def decode(data: bytes, path: PathLike) -> str:
-    """Decode the content of the text file at `path`."""
+def decode(data: bytes) -> str:
+    """Decode the content of a text file."""
     encoding = _encoding(data)
     if encoding == "utf-8" and b"\0" in data:
         line = data.count(b"\n", 0, data.index(b"\0")) + 1
@@ -86,8 +103,7 @@ def decode(data: bytes, path: PathLike) -> str:
         # No file says which code page it is in, but all agree on digits and separators.
         text = data.decode("utf-8", "surrogateescape").translate(_WESTERN)
         line = data.count(b"\n", 0, error.start) + 1
-        notify(
-            path,
+        give_notice(
             f"Line {line} is not UTF-8, and was read as Windows-1252. Numbers are not affected. "
             "If names look wrong, save the file as UTF-8.",
         )

@@ -31,6 +31,7 @@ class Builder:
     name: str
     file: Path | None = None
     source: str | None = None
+    fixed_in: str = "under [model.parameters]"
 
     @classmethod
     def find(cls, reference: str, folder: Path) -> Builder:
@@ -63,6 +64,9 @@ class Builder:
         everything = inspect.signature(self.function).parameters
         return {name: p for name, p in everything.items() if p.kind in _NAMED}
 
+    def takes(self, name: str) -> bool:
+        return name in self.parameters or bool(inspect.getfullargspec(self.function).varkw)
+
     def check(self, names: Iterable[str]) -> None:
         """Refuse parameters that are unknown or missing. Any model can be given a `buffer`."""
         given, known = set(names), self.parameters
@@ -73,15 +77,19 @@ class Builder:
         missing = [name for name, p in known.items() if p.default is p.empty and name not in given]
         if missing:
             raise InputError(
-                f"The builder {self.name} needs {', '.join(map(repr, missing))} "
-                "under [model.parameters]."
+                f"The builder {self.name} needs {', '.join(map(repr, missing))} {self.fixed_in}."
             )
 
-    def __call__(self, parameters: dict[str, Any]) -> Any:
+    def __call__(self, parameters: dict[str, Any], folder: Path) -> Any:
+        """The model. The names of files that one of `lf.models` is given start from `folder`."""
         self.check(parameters)
         arguments = dict(parameters)
         buffer = None if "buffer" in self.parameters else arguments.pop("buffer", None)
         function = self.function
+        if function is getattr(models, self.name, None):
+            # Generators and rates are the parameters that take any type.
+            tables = [name for name in arguments if "Any" in self.parameters[name].annotation]
+            arguments |= {name: _located(arguments[name], folder) for name in tables}
         with self._blamed():
             model = function(**arguments)
         if not isinstance(model, FluidModel | RegimeModel):
@@ -107,6 +115,12 @@ class Builder:
             raise InputError(
                 f"The builder {self.name} failed{place}: {type(error).__name__}: {error}"
             ) from error
+
+
+def _located(value: Any, folder: Path) -> Any:
+    if isinstance(value, list):
+        return [_located(item, folder) for item in value]
+    return folder / Path(value).expanduser() if isinstance(value, str) else value
 
 
 @functools.cache

@@ -45,7 +45,7 @@ class Job:
     def build(self, **overrides: Any) -> Any:
         """The FluidModel or RegimeModel, with some parameters changed."""
         if self.builder:
-            return self.builder(self._parameters | overrides)
+            return self.builder(self._parameters | overrides, self.path.parent)
         self.check_parameters(*overrides)
         table = validated(_JobFile, {"model": dict(self.model) | overrides}).model
         return table.located(self.path.parent).build()
@@ -81,17 +81,10 @@ def load_job(path: PathLike, rates: Any = None, **keywords: Any) -> Job:
         raise InputError(f"The path of a file is needed, not a {type(path).__name__}.")
     file = Path(path).expanduser().absolute()
     given = {key: _from_here(key, v) for key, v in _given({"rates": rates, **keywords}).items()}
-    if ".toml" in (suffix.lower() for suffix in file.suffixes):
-        content = _parsed(path)
-    elif given.keys() & {"rates", "service_rates"}:
-        content = {"model": {"generator": file}}
-    else:
-        with blaming(path):
-            file.exists() or read_bytes(path)  # a wrong name is the likelier slip
-            raise InputError(
-                "A generator needs its rates: give --rates FILE, or rates= in Python. "
-                "If this is a job file, its name must end in .toml."
-            )
+    is_job = ".toml" in (suffix.lower() for suffix in file.suffixes) or (
+        not given.keys() & {"rates", "service_rates"} and _looks_like_job(path)
+    )
+    content = _parsed(path) if is_job else {"model": {"generator": file}}
     with blaming(path):
         if isinstance(table := content.get("model"), dict):
             _override(table, given)
@@ -102,12 +95,17 @@ def load_job(path: PathLike, rates: Any = None, **keywords: Any) -> Job:
     return Job(file, model, builder, tables.solver, tables.report, tables.sweep, cluster)
 
 
+def _looks_like_job(path: PathLike) -> bool:
+    with blaming(path):
+        return bool(re.search(rb"(?m)^(\xef\xbb\xbf)?\s*\[model[].]", read_bytes(path)[: 2**16]))
+
+
 def _given(options: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in options.items() if value is not None}
 
 
 def _from_here(key: str, value: Any) -> Any:
-    if key.endswith(("rates", "generator")) and isinstance(value, str | os.PathLike):
+    if key.endswith(("rates", "generator", "states")) and isinstance(value, str | os.PathLike):
         return Path(value).expanduser().absolute()
     return value.item() if isinstance(value, np.generic) else value
 

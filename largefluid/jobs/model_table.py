@@ -8,10 +8,9 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import PlainValidator, model_validator
 
 from .. import models
-from .._types import Array
 from ..errors import InputError
-from ..files.labels import Names
-from ..files.read import rates_in_order, read_generator, read_model
+from ..files.read import read_generator, read_labelled, read_model
+from ..labels import Labelled
 from ..model import FluidModel
 from ..regimes import RegimeModel
 from .tables import Table
@@ -20,14 +19,14 @@ from .tables import Table
 def _source(value: Any) -> Any:
     if isinstance(value, str):
         return Path(value)
-    if isinstance(value, int | float | dict):
+    if isinstance(value, int | float):
         raise ValueError(f"Give a file's name in quotes or an array of numbers, not {value!r}.")
     return value
 
 
 Source = Annotated[Any, PlainValidator(_source)]  # a path, or the numbers themselves
 
-_READER = {"variable", "rates_variable", "input_variable", "layout"}
+_READER = {"variable", "rates_variable", "input_variable", "layout", "states"}
 _BOUNDARY = {"empty_generator", "full_generator"}
 _FORMS = {  # the keys that each way of giving a model needs, and those that it also allows
     "builder": ({"builder"}, {"parameters"}),
@@ -40,7 +39,7 @@ _FORMS = {  # the keys that each way of giving a model needs, and those that it 
         {"layout"},
     ),
     "service_rates": ({"generator", "input_rates", "service_rates"}, {*_BOUNDARY, *_READER}),
-    "generator": ({"generator", "rates"}, {"input_rates", "capacity", *_BOUNDARY, *_READER}),
+    "generator": ({"generator"}, {"rates", "input_rates", "capacity", *_BOUNDARY, *_READER}),
 }
 
 
@@ -66,6 +65,7 @@ class ModelTable(RegimeTable):
     full_generator: Source = None
     regimes: list[RegimeTable] | None = None
     thresholds: list[float] | None = None
+    states: Source = None
     variable: str | None = None
     rates_variable: str | None = None
     input_variable: str | None = None
@@ -116,73 +116,31 @@ class ModelTable(RegimeTable):
     def _queue(self) -> FluidModel:
         if self.service_generator is not None:
             return models.independent(
-                *self._chain(self.input_generator, self.input_rates, "input rates"),
-                *self._chain(self.service_generator, self.service_rates, "service rates"),
+                read_labelled(self.input_generator, layout=self.layout),
+                self.input_rates,
+                read_labelled(self.service_generator, layout=self.layout),
+                self.service_rates,
             )
-        if self.generator is None or (self.rates is None and self.service_rates is None):
+        if self.generator is None:
             raise InputError("Every regime needs a generator and rates, its own or [model]'s.")
-        if self.service_rates is None and isinstance(self.generator, Path):
-            options = self.model_dump(include={"capacity", *_READER})
-            return read_model(self.generator, self.rates, input_rates=self.input_rates, **options)
-        T, names = self._matrix(self.generator, self.variable)
-        inflow = None
-        if self.input_rates is not None:
-            inflow, names = rates_in_order(
-                self.input_rates, self.input_variable, "input rates", T.shape[0], names
-            )
-        source = self.service_rates if self.rates is None else self.rates
-        what = "service rates" if self.rates is None else "rates"
-        rates, names = rates_in_order(source, self.rates_variable, what, T.shape[0], names)
-        if self.rates is None and inflow is not None:
-            rates = inflow - rates
-        elif self.capacity is not None:
-            if not self.capacity >= 0:
-                raise InputError(f"The capacity must be at least 0, not {self.capacity!r}.")
-            if inflow is None and (rates >= 0).all():
-                inflow = rates
-            rates = rates - self.capacity
-        return FluidModel(T, rates, names=names, input_rates=inflow)
-
-    def _matrix(self, source: Any, variable: str | None = None) -> tuple[Any, Names]:
-        if isinstance(source, Path):
-            return read_generator(source, variable=variable, layout=self.layout)
-        return FluidModel(source, [0.0] * len(source)).generator, None
-
-    def _chain(self, generator: Any, rates: Any, what: str) -> tuple[Any, Array]:
-        T, names = self._matrix(generator)
-        return T, rates_in_order(rates, None, what, T.shape[0], names)[0]
+        keys = {"rates", "input_rates", "service_rates", "capacity", *_READER}
+        return read_model(self.generator, **{key: getattr(self, key) for key in keys})
 
     def _with_regimes(self) -> RegimeModel:
         queues = [
             self.model_copy(update={key: v for key, v in regime if v is not None})._queue()
             for regime in self.regimes or [RegimeTable()]
         ]
-        names = next((queue.names for queue in queues if queue.names), None)
-        orders = [_order(queue.names, names) for queue in queues]
-        pairs = list(zip(queues, orders, strict=True))
-        boundary = {}
-        for key in sorted(_BOUNDARY):
-            if getattr(self, key) is not None:
-                T, its_names = self._matrix(getattr(self, key))
-                order = _order(its_names, names)
-                boundary[key] = T[order][:, order]
-        inflows = [q.input_rates[order] for q, order in pairs if q.input_rates is not None]
+        inflows = [Labelled(q.input_rates, q.names) for q in queues if q.input_rates is not None]
         return RegimeModel(
-            [queue.generator[order][:, order] for queue, order in pairs],
-            [queue.rates[order] for queue, order in pairs],
+            [Labelled(queue.generator, queue.names) for queue in queues],
+            [Labelled(queue.rates, queue.names) for queue in queues],
             self.thresholds or (),
             self.buffer,
             input_rates=inflows if len(inflows) == len(queues) else None,
-            names=names,
-            **boundary,
+            empty_generator=self._boundary(self.empty_generator),
+            full_generator=self._boundary(self.full_generator),
         )
 
-
-def _order(names: Any, wanted: Any) -> Any:
-    """Where the wanted phases are in a file that may have met them in another order."""
-    if names is None or wanted is None:
-        return slice(None)
-    if odd := set(names) ^ set(wanted):
-        raise InputError(f"The phase {min(odd)!r} is in some of the generators but not in all.")
-    position = {name: i for i, name in enumerate(names)}
-    return [position[name] for name in wanted]
+    def _boundary(self, source: Any) -> Labelled | None:
+        return None if source is None else Labelled(*read_generator(source, layout=self.layout))

@@ -6,6 +6,8 @@ import difflib
 import glob
 import math
 import re
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
@@ -14,10 +16,22 @@ from pydantic import RootModel, field_validator
 
 from ..errors import InputError
 from ..files.records import read_records
+from ..labels import keyword
+
+MOST_POINTS = 10**7
 
 _RANGE_KEYS = ("from", "to", "step", "points", "scale")
 _LONGEST_RANGE = 10**6
 _EXAMPLE = "{ from = 1, to = 10, points = 19 }"
+
+
+def is_remark_title(title: str) -> bool:
+    """Whether a column of cases with this title usually holds words for people."""
+    return bool(
+        re.fullmatch(
+            r"label|name|case|scenario|description|(remark|comment|note)s?", keyword(title)
+        )
+    )
 
 
 class SweepTable(RootModel[dict[str, Any]]):
@@ -26,11 +40,44 @@ class SweepTable(RootModel[dict[str, Any]]):
     @field_validator("root")
     @classmethod
     def _check(cls, table: dict[str, Any]) -> dict[str, Any]:
-        return {name: _checked(name, entry) for name, entry in table.items()}
+        entries = {name: _checked(name, entry) for name, entry in table.items()}
+        check_points(len(entry) for entry in entries.values() if not isinstance(entry, str))
+        return {name: e if isinstance(e, str) else list(e) for name, e in entries.items()}
 
-    def factors(self, folder: Path) -> list[dict[str, list[Any]]]:
+    def factors(
+        self, folder: Path, is_remark: Callable[[str], bool] = is_remark_title
+    ) -> list[dict[str, list[Any]]]:
         """For each entry, columns of equal length. Paths are relative to `folder`."""
-        return [_columns(name, entry, folder) for name, entry in self.root.items()]
+        return [_columns(name, entry, folder, is_remark) for name, entry in self.root.items()]
+
+
+def check_points(lengths: Iterable[int]) -> None:
+    """Refuse a grid with factors of these lengths if it is too large, before it is listed."""
+    if (points := math.prod(lengths)) > MOST_POINTS:
+        raise InputError(
+            f"The sweep has at least {points:,} points, and the limit is {MOST_POINTS:,}. "
+            "Take fewer values of each parameter, or list the cases that matter."
+        )
+
+
+@dataclass(frozen=True)
+class _Range:
+    """Evenly spaced values, which can be counted before any is computed."""
+
+    first: Decimal
+    last: Decimal
+    points: int
+    is_log: bool
+    is_whole: bool
+
+    def __len__(self) -> int:
+        return self.points
+
+    def __iter__(self) -> Iterator[float]:
+        for k in range(self.points):
+            exact = self.first + (self.last - self.first) * k / max(self.points - 1, 1)
+            x = float(exact.exp() if self.is_log else exact)
+            yield int(x) if self.is_whole and x.is_integer() else x
 
 
 def _checked(name: str, entry: Any) -> Any:
@@ -48,7 +95,7 @@ def _checked(name: str, entry: Any) -> Any:
     )
 
 
-def _range(name: str, entry: dict[str, Any]) -> list[float]:
+def _range(name: str, entry: dict[str, Any]) -> _Range:
     def refuse(reason: str) -> InputError:
         return InputError(f"The range of {name} in [sweep] {reason}. A range is like {_EXAMPLE}.")
 
@@ -84,17 +131,16 @@ def _range(name: str, entry: dict[str, Any]) -> list[float]:
             raise refuse("needs a whole number of points, 2 or more")
     if points > _LONGEST_RANGE:
         raise refuse(f"has {points:,} points, more than the {_LONGEST_RANGE:,} allowed")
-    exact = (first + (last - first) * k / max(points - 1, 1) for k in range(points))
-    values = [float(x.exp() if scale == "log" else x) for x in exact]
-    whole = isinstance(entry["from"], int)
-    return [int(x) if whole and x.is_integer() else x for x in values]
+    return _Range(first, last, points, scale == "log", isinstance(entry["from"], int))
 
 
-def _columns(name: str, entry: list[Any] | str, folder: Path) -> dict[str, list[Any]]:
+def _columns(
+    name: str, entry: list[Any] | str, folder: Path, is_remark: Callable[[str], bool]
+) -> dict[str, list[Any]]:
     if isinstance(entry, list):
         return {name: entry}
     if name == "cases":
-        cases = read_records(folder / entry)
+        cases = read_records(folder / entry, is_remark)
         return {title: [case[title] for case in cases] for title in cases[0]}
     found = glob.glob(entry, root_dir=folder, recursive=True)
     if not (files := [path for path in found if (folder / path).is_file()]):

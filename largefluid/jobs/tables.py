@@ -28,17 +28,17 @@ def nearest(word: str, known: Iterable[str], what: str = "key") -> str:
     return f"The nearest known {what} is {spellings[best]!r} (of {', '.join(spellings.values())})."
 
 
-def validated(table: type[Model], content: dict[str, Any]) -> Model:
-    """The table with that content, or an InputError about its first fault."""
+def validated(table: type[Model], content: dict[str, Any], whole: str = "the job file") -> Model:
+    """The table with that content, or an InputError about its first fault. `whole` names it."""
     try:
         return table.model_validate(content)
     except ValidationError as error:
         # A misspelt key also shows as a missing one, and the spelling is the better clue.
         fault = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
-        raise InputError(_explain(table, fault)) from None
+        raise InputError(_explain(table, fault, whole)) from None
 
 
-def _explain(table: type[BaseModel], fault: Any) -> str:
+def _explain(table: type[BaseModel], fault: Any, whole: str) -> str:
     path: list[str] = []
     key = ""
     for part in fault["loc"]:
@@ -48,7 +48,7 @@ def _explain(table: type[BaseModel], fault: Any) -> str:
                 key = part
                 break
             table, path = inner, [*path, part]
-    place = f"[{'.'.join(path)}]" if path else "the job file"
+    place = f"[{'.'.join(path)}]" if path else whole
     if fault["type"] == "extra_forbidden":
         unknown = str(fault["loc"][-1])
         homes = [

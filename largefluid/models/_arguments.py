@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import math
 import numbers
-import warnings
 from typing import Any
 
 import numpy as np
 
 from .._types import Array, Sparse
-from ..errors import InputError, ModelNotice
-from ..validate import checked_rates, checked_transitions
+from ..errors import InputError
+from ..files.read import rates_in_order, read_labelled
+from ..labels import Names, matched
+from ..notices import give_notice
+from ..validate import checked_transitions
 
 
 def _real(value: Any) -> float:
@@ -44,27 +46,46 @@ def share(name: str, value: Any) -> float:
     return float(value)
 
 
-def transitions(name: str, generator: Any) -> Sparse:
+def transitions(name: str, generator: Any) -> tuple[Sparse, Names]:
+    """The transitions of a generator or its file, and the names of its phases."""
     try:
-        N, notices = checked_transitions(generator)
+        matrix, names = read_labelled(generator)
+        N, notices = checked_transitions(matrix, names)
     except InputError as error:
         raise InputError(f"In {name}: {error}") from None
     for notice in notices:
-        warnings.warn(f"In {name}: {notice}", ModelNotice, stacklevel=3)
-    return N
+        give_notice(f"In {name}: {notice}")
+    return N, names
 
 
-def flows(name: str, values: Any, phases: int) -> Array:
+def flows(name: str, values: Any, phases: int, names: Names) -> tuple[Array, Names]:
     """A rate for each phase, none negative. One number serves for all the phases."""
-    vector = checked_rates(np.full(phases, values) if np.isscalar(values) else values, phases, name)
+    if np.isscalar(values) and not isinstance(values, str):
+        values = np.full(phases, values)
+    vector, names = rates_in_order(values, None, name, phases, names)
     if (vector < 0).any():
         i = vector.argmin()
         raise InputError(f"{name} cannot be negative, but phase {i} has {vector[i]:g}.")
-    return vector
+    return vector, names
 
 
 def per_class(**arguments: Any) -> list[tuple[Any, ...]]:
     """The arguments of each class. Each is a list with an entry a class, or one value for all."""
+    indexed = {k: v for k, v in arguments.items() if hasattr(v, "keys")}
+    if indexed:  # dicts and Series name their classes, and the first one sets the order
+        keys = {k: [str(key) for key, _ in v.items()] for k, v in indexed.items()}
+        first = next(iter(keys.values()))
+        for k, v in indexed.items():
+            if odd := sorted(set(keys[k]) ^ set(first)):
+                raise InputError(
+                    f"Classes are matched by label, but only some arguments have {odd}."
+                )
+            values = [value for _, value in v.items()]
+            arguments[k] = [values[j] for j in matched(keys[k], first, "class")]
+        if any(order != first for order in keys.values()) and any(
+            isinstance(v, list | tuple | np.ndarray) for k, v in arguments.items() if k not in keys
+        ):
+            give_notice(f"The lists without labels were paired with the classes {first}, in order.")
     arguments = {k: v.tolist() if hasattr(v, "tolist") else v for k, v in arguments.items()}
     lengths = {k: len(v) for k, v in arguments.items() if isinstance(v, list | tuple)}
     if len(set(lengths.values())) > 1 or 0 in lengths.values():

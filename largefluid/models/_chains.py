@@ -12,9 +12,11 @@ import scipy.sparse as sp
 
 from .._types import Array, Sparse
 from ..errors import ResourceError
+from ..labels import Names, settled
 from ..linalg.dense import EPS
 from ..model import FluidModel
 from . import _arguments as checked
+from ._names import Counts, Joint, Occupancies
 
 _MOST_ENTRIES = 3e8  # building takes about 60 bytes for each
 
@@ -24,21 +26,22 @@ class Source(NamedTuple):
 
     transitions: Sparse
     rates: Array
+    names: Names
 
 
 def given(generator_name: str, generator: Any, rates_name: str, rates: Any) -> Source:
-    N = checked.transitions(generator_name, generator)
-    return Source(N, checked.flows(rates_name, rates, N.shape[0]))
+    N, names = checked.transitions(generator_name, generator)
+    return Source(N, *checked.flows(rates_name, rates, N.shape[0], names))
 
 
-def switches(count: int, on_rate: float, off_rate: float, peak: float) -> Source:
+def switches(count: int, on_rate: float, off_rate: float, peak: float, state: str = "on") -> Source:
     """Identical two-state sources. Phase i has i of them on."""
     _require_room(count + 1, 3)
     on = np.arange(count + 1.0)
     N = sp.diags_array(
         [on[1:] * off_rate, (count - on[:-1]) * on_rate], offsets=[-1, 1], shape=(count + 1,) * 2
     )
-    return Source(N.tocsr(), on * peak)
+    return Source(N.tocsr(), on * peak, Counts(count, state))
 
 
 def lumped(source: Source, copies: int) -> Source:
@@ -69,7 +72,7 @@ def lumped(source: Source, copies: int) -> Source:
         skipped = stride[passed, beyond[np.ix_(rows, passed)] - (j < i)].sum(axis=1)
         columns = rows + skipped if j > i else rows - skipped
         N += sp.csr_array((rate * occupancy[rows, i], (rows, columns)), shape=N.shape)
-    return Source(N, occupancy @ source.rates)
+    return Source(N, occupancy @ source.rates, Occupancies(_labels(source), copies))
 
 
 def superposed(sources: Sequence[Source]) -> Source:
@@ -77,18 +80,27 @@ def superposed(sources: Sequence[Source]) -> Source:
     _require_room(math.prod(len(source.rates) for source in sources), 1)
 
     def join(first: Source, second: Source) -> Source:
-        N, a, b = paired(first, second)
-        return Source(N, a + b)
+        N, a, names, b = paired(first, second)
+        return Source(N, a + b, names)
 
     return reduce(join, sources)
 
 
-def paired(first: Source, second: Source) -> tuple[Sparse, Array, Array]:
-    """The Kronecker sum of two chains, and each one's rate in the joint phases."""
+def paired(first: Source, second: Source) -> tuple[Sparse, Array, Names, Array]:
+    """The first source on the joint phases of two chains, and then the second one's rates."""
     m, n = len(first.rates), len(second.rates)
     _require_room(m * n, 1 + first.transitions.nnz / m + second.transitions.nnz / n)
     N = sp.csr_array(sp.kronsum(second.transitions, first.transitions, format="csr"))
-    return N, np.repeat(first.rates, n), np.tile(second.rates, m)
+    return (
+        N,
+        np.repeat(first.rates, n),
+        Joint(_labels(first), _labels(second)),
+        np.tile(second.rates, m),
+    )
+
+
+def _labels(source: Source) -> Sequence[Any]:
+    return source.names or range(len(source.rates))
 
 
 def net(inflow: Array, outflow: Array | float) -> Array:
@@ -98,8 +110,11 @@ def net(inflow: Array, outflow: Array | float) -> Array:
     return rates
 
 
-def queue(N: Sparse, inflow: Array, outflow: Array | float, buffer: float | None) -> FluidModel:
-    return FluidModel(generator_of(N), net(inflow, outflow), buffer, input_rates=inflow)
+def queue(
+    N: Sparse, inflow: Array, names: Names, outflow: Array | float, buffer: float | None
+) -> FluidModel:
+    rates = net(inflow, outflow)
+    return FluidModel(generator_of(N), rates, buffer, names=settled(names), input_rates=inflow)
 
 
 def generator_of(N: Sparse) -> Sparse:

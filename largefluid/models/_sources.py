@@ -70,7 +70,7 @@ def superposition(
     counts: Counter[tuple[bytes, ...]] = Counter()
     listed = checked.per_class(generators=generators, rates=rates, copies=copies)
     for k, (generator, its_rates, its_copies) in enumerate(listed):
-        N, flow = source = given(f"generators[{k}]", generator, f"rates[{k}]", its_rates)
+        N, flow, _ = source = given(f"generators[{k}]", generator, f"rates[{k}]", its_rates)
         key = tuple(array.tobytes() for array in (N.indptr, N.indices, N.data, flow))
         kinds[key] = source
         counts[key] += checked.count("copies", its_copies)

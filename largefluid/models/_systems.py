@@ -15,8 +15,9 @@ def input_service(
     generator: Any, input_rates: Any, service_rates: Any, buffer: float | None = None
 ) -> FluidModel:
     """One chain that sets both the input rate and the service rate."""
-    N, inflow = given("generator", generator, "input_rates", input_rates)
-    return queue(N, inflow, checked.flows("service_rates", service_rates, len(inflow)), buffer)
+    N, inflow, names = given("generator", generator, "input_rates", input_rates)
+    outflow, names = checked.flows("service_rates", service_rates, len(inflow), names)
+    return queue(N, inflow, names, outflow, buffer)
 
 
 def independent(
@@ -68,6 +69,7 @@ def _stage(name: str, machines: int, speed: float, failure: float, repair: float
         checked.rate(f"{name}_repair_rate", repair),
         checked.rate(f"{name}_failure_rate", failure),
         checked.rate(f"{name}_speed", speed),
+        f"working {name}",
     )
 
 
@@ -89,7 +91,7 @@ def energy_storage(
     is used directly or could be stored, and `loss_rate` is the part that a full store turns away.
     The demand phase varies fastest.
     """
-    N, made, wanted = paired(
+    N, made, names, wanted = paired(
         given("supply_generator", supply_generator, "supply", supply),
         given("demand_generator", demand_generator, "demand", demand),
     )
@@ -99,4 +101,4 @@ def energy_storage(
     charge *= checked.share("charge_efficiency", charge_efficiency)
     drain = np.maximum(-surplus, 0) / checked.share("discharge_efficiency", discharge_efficiency)
     inflow = np.minimum(made, wanted) + charge
-    return FluidModel(generator_of(N), charge - drain, buffer, input_rates=inflow)
+    return FluidModel(generator_of(N), charge - drain, buffer, names=names, input_rates=inflow)

@@ -21,6 +21,7 @@ def sweep(
     client: Client | None = None,
     out: str | os.PathLike[str] | None = None,
     *,
+    fixed: Mapping[str, Any] | None = None,
     report: Mapping[str, Any] | None = None,
     retry_failed: bool = False,
     progress: Callable[[int, int], None] | None = None,
@@ -36,6 +37,7 @@ def sweep(
         grid: A dict of lists, for their product; or cases, as a list of dicts or a DataFrame.
         client: A `distributed.Client`, whose workers build and solve the models.
         out: A folder for results.csv, in which the sweep also keeps its progress and resumes.
+        fixed: Parameters that are the same at every point, such as lists that are not to be swept.
         report: What to measure besides the mean, with the keys of a job's [report] table.
         retry_failed: Solve again the points that `out` records as failed.
         progress: Called with the number of points done and the number in all.
@@ -46,7 +48,7 @@ def sweep(
     from .recipe import Recipe
     from .run import run
 
-    recipe = Recipe.of_function(builder, report or {}, keywords)
+    recipe = Recipe.of_function(builder, fixed or {}, report or {}, keywords)
     points = recipe.fitted(Grid.of(grid))
     with run(recipe, points, nullcontext(client), out, retry_failed, progress) as journal:
         table = pd.DataFrame(journal.columns())

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sized
 from dataclasses import dataclass
 from typing import Any
 
 from ..errors import InputError
+from ..jobs.sweep_table import MOST_POINTS, check_points
 
 Point = dict[str, Any]
 
@@ -20,6 +21,7 @@ class Grid:
     factors: list[dict[str, list[Any]]]
 
     def __post_init__(self) -> None:
+        check_points(self._lengths() if self.names else ())
         if not self.names or not len(self):
             raise InputError("The sweep has no points. Give each parameter at least one value.")
         for name in self.names:
@@ -32,6 +34,7 @@ class Grid:
     def of(cls, given: Any) -> Grid:
         """From a dict of lists, a list of dicts or a DataFrame."""
         if isinstance(given, Mapping):
+            check_points(map(known_length, given.values()))
             return cls([{name: _listed(values)} for name, values in given.items()])
         if hasattr(given, "columns"):
             return cls([given.to_dict("list")])
@@ -76,10 +79,21 @@ class Grid:
             yield {name: factor[name][row] for factor, row in chosen for name in factor}
 
 
+def known_length(values: Any) -> int:
+    """How many values there are, if that can be told without listing them, and otherwise 1."""
+    if isinstance(values, range):  # whose `len` overflows
+        return (values[-1] - values[0]) // values.step + 1 if values else 0
+    is_list = isinstance(values, Sized) and not isinstance(values, str | Mapping)
+    return len(values) if is_list and getattr(values, "ndim", None) != 0 else 1
+
+
 def _listed(values: Any) -> list[Any]:
     """A single value stands for a list of one."""
+    check_points([known_length(values)])
     if getattr(values, "ndim", None) in (0, 1):
         values = values.tolist()
     if isinstance(values, str | Mapping) or not isinstance(values, Iterable):
         return [values]
-    return list(values)
+    listed = list(itertools.islice(values, MOST_POINTS + 1))  # it may never end
+    check_points([len(listed)])
+    return listed

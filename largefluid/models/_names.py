@@ -1,0 +1,64 @@
+"""The names of a builder's phases, each worked out from its number."""
+
+import math
+from bisect import bisect_right
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from ..labels import LazyNames
+
+
+@dataclass(frozen=True)
+class Counts(LazyNames):
+    """How many of some two-state sources are in one state: "3 on"."""
+
+    sources: int
+    state: str
+
+    def __len__(self) -> int:
+        return self.sources + 1
+
+    def spell(self, phase: int) -> str:
+        return f"{phase} {self.state}"
+
+
+@dataclass(frozen=True)
+class Joint(LazyNames):
+    """The phases of two chains, the second varying fastest: "windy, night"."""
+
+    first: Sequence[Any]
+    second: Sequence[Any]
+
+    def __len__(self) -> int:
+        return len(self.first) * len(self.second)
+
+    def spell(self, phase: int) -> str:
+        i, j = divmod(phase, len(self.second))
+        return f"{self.first[i]}, {self.second[j]}"
+
+
+@dataclass(frozen=True)
+class Occupancies(LazyNames):
+    """How many copies are in each state, in the order of `lumped`: "2 in low + 1 in high"."""
+
+    states: Sequence[Any]
+    copies: int
+
+    def __len__(self) -> int:
+        return math.comb(self.copies + len(self.states) - 1, self.copies)
+
+    def spell(self, phase: int) -> str:
+        left, parts = self.copies, []
+        for k, state in enumerate(self.states):
+            later = len(self.states) - 1 - k
+
+            def before(beyond: int, later: int = later) -> int:
+                """The number of ways to put fewer than `beyond` copies in the later states."""
+                return math.comb(beyond + later - 1, later)
+
+            beyond = bisect_right(range(left + 1), phase, key=before) - 1 if later else 0
+            if left > beyond:
+                parts.append(f"{left - beyond} in {state}")
+            phase, left = phase - (before(beyond) if later else 0), beyond
+        return " + ".join(parts) or "none"
