@@ -89,7 +89,7 @@ def oversized_files(folder: Path) -> Iterator[Path]:
     zeros = bytes(2**24)
     (path := folder / "unpacks-to-64GiB.gz").write_bytes(gzip.compress(zeros) * 4096)
     yield path
-    mild = np.random.default_rng(0).integers(48, 58, (2**14, 8), np.uint8).repeat(2**7, axis=0)
+    mild = np.random.default_rng(0).integers(48, 58, (2**15, 64), np.uint8).repeat(2**3, axis=0)
     (path := folder / "packs-mildly-8GiB.gz").write_bytes(gzip.compress(mild.tobytes(), 1) * 512)
     yield path
     path = folder / "unpacks-to-512MiB.npz"

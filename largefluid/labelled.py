@@ -46,7 +46,7 @@ def labelled_generator(given: Any, names: Names = None) -> Labelled:
 
 
 def naming(labels: Names, names: Iterable[Any] | None) -> tuple[Names, Names]:
-    """The names to match by, and any that are to replace them: those that share none with `labels`."""
+    """The names to match by, and any to replace them: `names` that share none with `labels`."""
     if names is None:
         return labels, None
     wanted = names if isinstance(names, LazyNames | Unordered) else tuple(map(str, names))

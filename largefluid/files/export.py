@@ -93,7 +93,9 @@ class Body:
     def numbers(self, form: Form, rewritten: str | None = None) -> Array:
         """The numbers in these lines, or in a text that holds some of them."""
         try:
-            return scan(self.content if rewritten is None else rewritten, form)
+            if rewritten is not None:
+                return scan(rewritten, form)
+            return scan(self.text, form, self.start, self.stop)
         except BadLine as bad:
             if (at := (self.text + "\n").find(f"\n{bad.line}\n", max(self.start - 1, 0))) < 0:
                 raise InputError(str(bad)) from None

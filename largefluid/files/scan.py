@@ -8,8 +8,10 @@ digits written as 0, and even a huge file has only a few different ones.
 import io
 import math
 import re
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from itertools import permutations
 
 import numpy as np
 
@@ -18,7 +20,7 @@ from ..errors import InputError
 from ..numerals import number
 from .cells import complaint
 
-_PIECE = 2**22  # characters, so that the passes over a piece stay in the processor's cache
+_PIECE = 2**20  # characters, so that the passes over a piece stay in the processor's cache
 _NUMBER = r"-?0(?:\.0)?(?:[eE][-+]?0)?"
 _ZEROS = bytes.maketrans(b"123456789", b"0" * 9)
 _ONE_A_LINE = bytes.maketrans(b" \t:", b"\n" * 3)
@@ -47,37 +49,43 @@ class Form:
     described: str
     ignored: str = "(?!)"
 
-    def fits(self, text: bytes) -> bool:
-        pattern = self.pattern.replace("I", "0").replace("X", _NUMBER)
-        shapes = set(_shape(text).split(b"\n")) - {b""}
-        return all(re.fullmatch(pattern.encode(), shape) for shape in shapes)
+    def count(self, text: bytes) -> int | None:
+        """How many numbers the lines hold, or None if one of the lines has another form."""
+        pattern = self.pattern.replace("I", "0").replace("X", _NUMBER).encode()
+        shapes = _tally(_shape(text))
+        if not all(re.fullmatch(pattern, shape) for shape in shapes if shape):
+            return None
+        return sum(
+            lines * len(shape.replace(b":", b" ").split()) for shape, lines in shapes.items()
+        )
 
 
-def scan(text: str, form: Form) -> Array:
-    """All the numbers in the lines of a text, in order."""
-    return np.concatenate([np.empty(0), *(_numbers(piece, form) for piece in _pieces(text))])
+def scan(text: str, form: Form, start: int = 0, stop: int | None = None) -> Array:
+    """All the numbers in the lines of `text[start:stop]`, in order."""
+    pieces = _pieces(text, start, len(text) if stop is None else stop)
+    return np.concatenate([np.empty(0), *(_numbers(piece, form) for piece in pieces)])
 
 
-def _pieces(text: str) -> Iterator[str]:
-    start = 0
-    while start < len(text):
-        stop = text.find("\n", start + _PIECE) + 1 or len(text)
-        yield text[start:stop]
-        start = stop
+def _pieces(text: str, start: int, stop: int) -> Iterator[str]:
+    while start < stop:
+        end = text.find("\n", start + _PIECE, stop) + 1 or stop
+        yield text[start:end]
+        start = end
 
 
 def _numbers(piece: str, form: Form) -> Array:
     from scipy.io import mmread  # slow to import, and not needed for most formats
 
     for attempt in _spellings(piece, form):
-        if form.fits(data := attempt.encode()):
-            column = data.translate(_ONE_A_LINE) + b"\n"
-            ends = np.frombuffer(column, np.uint8) == ord("\n")
-            if not (count := np.count_nonzero(ends[1:] > ends[:-1])):
-                return np.empty(0)
+        count = form.count(data := attempt.encode())
+        if count == 0:
+            return np.empty(0)
+        if count:
             banner = b"%%%%MatrixMarket matrix array real general\n%d 1\n" % count
-            return mmread(io.BytesIO(banner + column.lstrip()))[:, 0]
-    line = next(line for line in piece.split("\n") if not form.fits(_tidied(line, form).encode()))
+            column = b"".join([banner, data.translate(_ONE_A_LINE).lstrip(), b"\n"])
+            return mmread(io.BytesIO(column))[:, 0]
+    lines = piece.split("\n")
+    line = next(line for line in lines if form.count(_tidied(line, form).encode()) is None)
     words = _WORD.findall(re.sub(form.ignored, "", line))
     odd = [word for word in words if (x := number(word)) is None or not math.isfinite(x)]
     fault = f"{complaint(odd[0])} It should" if odd else "should"
@@ -106,6 +114,19 @@ def _plain(word: str) -> str:
 
 
 def _shape(text: bytes) -> bytes:
-    codes = np.frombuffer(b"\n" + text, np.uint8)
-    digits = codes - np.uint8(ord("0")) < 10
-    return (codes[1:] * ~(digits[1:] & digits[:-1])).tobytes().translate(_ZEROS, b"\0")
+    codes = np.frombuffer(text, np.uint8)
+    kept = codes - np.uint8(ord("0")) > 9
+    kept[1:] |= kept[:-1]
+    kept[:1] = True
+    return (codes * kept).tobytes().translate(_ZEROS, b"\0")
+
+
+def _tally(text: bytes) -> Mapping[bytes, int]:
+    """How often each line occurs. Counting the first few kinds is quicker than splitting."""
+    kinds = {line + b"\n" for line in text[:4096].split(b"\n")[:-1]}
+    # Then no two matches overlap, and if they cover the text, each is a whole line.
+    if len(kinds) <= 6 and not any(a.endswith(b) for a, b in permutations(kinds, 2)):
+        counts = {kind[:-1]: text.count(kind) for kind in kinds}
+        if sum((len(line) + 1) * count for line, count in counts.items()) == len(text):
+            return counts
+    return Counter(text.split(b"\n"))

@@ -84,9 +84,7 @@ def _direct_encoding(text: str) -> Export:
 
     export = Export(body.transitions(n, [sources, targets, rates]))
     if all(names):
-        spelled = ", ".join(
-            part.strip() for part in re.split(r"[&\t]+", "\n".join(names)) if part.strip()
-        )
+        spelled = "\n".join(names).replace("\t& ", ", ")
         export.names = tuple(spelled.split("\n"))
     # A lone reward structure may have no name.
     titles = header.get("reward_models") or ["1"] * any(rewards)

@@ -48,10 +48,12 @@ def blaming(*sources: Any) -> Iterator[None]:
 @contextmanager
 def reading(source: Any) -> Iterator[list[str]]:
     """Put the file's name in front of errors and notices, so that no parser has to carry it."""
-    with blaming(source), collecting() as notices:
-        yield notices
-    for notice in list(dict.fromkeys(notices))[:_MOST_NOTICES]:
-        give_notice(_prefix(source) + notice)
+    try:
+        with blaming(source), collecting() as notices:
+            yield notices
+    finally:  # a guess may explain the error that followed it
+        for notice in list(dict.fromkeys(notices))[:_MOST_NOTICES]:
+            give_notice(_prefix(source) + notice)
 
 
 def _prefix(*sources: Any) -> str:
