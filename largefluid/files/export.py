@@ -20,9 +20,9 @@ ADVICE = (
     "Export the chain with `prism model.sm -exportmodel model.tra,sta,srew`, or with "
     "`storm --prism model.sm --prismcompat --buildfull --exportbuild model.drn`."
 )
-ACTION = r" [A-Za-z_\[]\S*$"  # digits would be the rest of a broken rate
-TRANSITION = Form("I I X", "from to rate [action]", f"(?m){ACTION}")
-REWARD = Form("I X", "state reward")
+# An action begins with no digit: that would be the rest of a broken rate.
+TRANSITION = Form("IIX", "from to rate [action]", ignored=r"(?m) [A-Za-z_\[]\S*$")
+REWARD = Form("IX", "state reward")
 
 
 @dataclass
@@ -90,7 +90,7 @@ class Body:
     def head(self) -> str:
         return self.text[self.start : min(self.start + 4096, self.stop)]
 
-    def numbers(self, form: Form, rewritten: str | None = None) -> Array:
+    def columns(self, form: Form, rewritten: str | None = None) -> list[Any]:
         """The numbers in these lines, or in a text that holds some of them."""
         try:
             if rewritten is not None:
@@ -119,16 +119,15 @@ class Body:
         # A self-loop changes nothing in continuous time. Rates of a repeated pair add up.
         return sp.coo_array((np.where(i == j, 0.0, rates), (i, j)), shape=(n, n))
 
-    def rewards(self, n: int, table: Array) -> Array:
-        """The reward of each state, from rows of a state and its reward. Others have none."""
-        if (wrong := table[:, 0] >= n).any():
+    def rewards(self, n: int, states: Indices, values: Array) -> Array:
+        """The reward of each state, which is zero unless it is listed."""
+        if (wrong := states >= n).any():
             raise self.error(wrong.argmax(), _range_fault(n))
-        states = table[:, 0].astype(np.intp)
         order = np.argsort(states, kind="stable")
         if (again := order[1:][np.diff(states[order]) == 0]).size:
             raise self.error(again.min(), "gives a second reward for its state. Keep one.")
         rewards = np.zeros(n)
-        rewards[states] = table[:, 1]
+        rewards[states] = values
         return rewards
 
 

@@ -9,6 +9,7 @@ from ..errors import InputError
 MAX_PHASES = 20_000_000
 MAX_ENTRIES = 500_000_000
 MAX_CELLS = 20_000_000
+MAX_WORKBOOK_BYTES = 512 * 2**20  # of XML, which takes some 40 bytes a cell and minutes to parse
 MAX_BYTES = 4 * 2**30
 
 # Real data packs about 3 to 30 times, and deflate at most 1,032 times. Only a dense matrix of

@@ -19,7 +19,9 @@ _HEADING = re.compile(
     r"|(states|labels|observations|state rewards|transition rewards))[ \t]*$"
 )
 _SIZES = re.compile(r"\s*\d+(?:\.0*)?(?:[ \t]+\d+(?:\.0*)?){1,3}\s*")
-_ROW = Form("I(?: X:I)*", "state rate:target rate:target ...", r":[A-Za-z_\[]\S*")
+_ENTRY = Form("XI", "rate:target", ":", ignored=r"(?m):[A-Za-z_\[]\S*$")
+_SOURCE = Form("I", "state rate:target rate:target ...")
+_ROW = re.compile(r"^[ \t]*([^\s#%`]\S*)(.*)", re.MULTILINE)
 _STATE = re.compile(r"^[ \t]*(\d+):(\(.*\))[ \t]*$", re.MULTILINE)
 
 
@@ -52,9 +54,9 @@ def state_rewards(section: Body) -> Array:
     if len(counts) != 1:
         raise section.error(0, "should be the header 'states rewards', in whole numbers.")
     check_shape((n,), counts[0])
-    table = body.numbers(REWARD).reshape(-1, 2)
-    check_count(counts[0], len(table))
-    return body.rewards(n, table)
+    states, values = body.columns(REWARD)
+    check_count(counts[0], len(states))
+    return body.rewards(n, states, values)
 
 
 def _sections(text: str) -> Iterator[tuple[str, str, str, Body]]:
@@ -111,7 +113,7 @@ def _read_transitions(export: Export, section: Body, model_type: str) -> None:
     if any(":" in line[0] for line in first_lines(body.head, 100)):
         columns, rows = _rows(body)
     else:
-        columns, rows = list(body.numbers(TRANSITION).reshape(-1, 3).T), None
+        columns, rows = body.columns(TRANSITION), None
     check_count(count, len(columns[2]))
     export.transitions = body.transitions(n, columns, rows)
     if not model_type and (columns[0] == columns[1]).any():
@@ -125,12 +127,12 @@ def _read_transitions(export: Export, section: Body, model_type: str) -> None:
 
 def _rows(body: Body) -> tuple[list[Array], Indices | None]:
     """The columns from, to and rate of the row form, and the line that each entry stands in."""
-    values = body.numbers(_ROW)
-    lines = (line.lstrip() for line in re.sub(_ROW.ignored, "", body.content).split("\n"))
-    counts = np.array([line.count(":") for line in lines if line[:1].isdigit()], dtype=np.intp)
-    heads = np.cumsum(2 * counts + 1) - (2 * counts + 1)
-    rates, targets = np.delete(values, heads).reshape(-1, 2).T
-    return [values[heads].repeat(counts), targets, rates], np.arange(len(counts)).repeat(counts)
+    heads, rests = zip(*_ROW.findall(body.text, body.start, body.stop), strict=True)
+    [states] = body.columns(_SOURCE, "\n".join(heads))
+    counts = np.fromiter(map(len, map(str.split, rests)), np.intp, len(rests))
+    rates, targets = body.columns(_ENTRY, "\n".join(rests).replace("\t", " ").replace(" ", "\n"))
+    check_count(counts.sum(), len(rates))
+    return [states.repeat(counts), targets, rates], np.arange(len(counts)).repeat(counts)
 
 
 def _states(section: Body) -> Names:

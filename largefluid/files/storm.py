@@ -15,7 +15,7 @@ from .scan import Form, scan
 
 _TYPE = re.compile(r"^[ \t]*@type:[ \t]*(\S.*?)[ \t]*$", re.MULTILINE | re.IGNORECASE)
 _HINTS = ("ctmc", "dtmc", "mdp", "ma", "pomdp")
-_TARGET = Form(r"\t*I ?: ?X", "target : rate")
+_TARGET = Form("IX", "target : rate", ":")
 _VALUE = Form("X", "number")
 # A state's number, exit rate and rewards, its variables, and the rewards of its one action.
 _STATE = re.compile(
@@ -36,17 +36,17 @@ def storm_export(text: str) -> Export | None:
         return None  # a title above some other table
     require_ctmc(lines[0][0].strip())
     body = Body(text, lines[0].end() + 1, len(text))
-    table = body.numbers(TRANSITION).reshape(-1, 3)
-    n = int(min(table[:, :2].max(), 2**53)) + 1
-    if table[:, :2].min() > 0:
+    columns = body.columns(TRANSITION)
+    if min(ends.min() for ends in columns[:2]) > 0:
         return None  # Storm counts from 0, so this is a list under the title "CTMC"
-    return Export(body.transitions(n, list(table.T)), omits_zeros=True)
+    n = int(max(ends.max() for ends in columns[:2])) + 1
+    return Export(body.transitions(n, columns), omits_zeros=True)
 
 
 def sparse_rewards(text: str, states: int) -> Array:
     """The rewards in a .rew file, which has no header and may leave out zeros."""
     body = Body(text, 0, len(text))
-    return body.rewards(states, body.numbers(REWARD).reshape(-1, 2))
+    return body.rewards(states, *body.columns(REWARD))
 
 
 def _direct_encoding(text: str) -> Export:
@@ -64,7 +64,7 @@ def _direct_encoding(text: str) -> Export:
     body = Body(text, start + len("@model"), len(text))
     parts = _STATE.split(body.content)
     states, exits, rewards, late_exits, names, lumps, blocks = (parts[k::7] for k in range(1, 8))
-    entries = body.numbers(_TARGET, "".join([parts[0], *blocks])).reshape(-1, 2)
+    targets, rates = body.columns(_TARGET, "".join([parts[0], *blocks]))
     check_count(n, len(states))
     if states != list(map(str, range(n))):
         raise InputError("The states should be listed in order, from state 0.")
@@ -73,14 +73,13 @@ def _direct_encoding(text: str) -> Export:
         for block in blocks
     ]
     sources = np.arange(n).repeat(counts)
-    check_count(len(sources), len(entries))
-    targets, rates = entries.T
+    check_count(len(sources), len(rates))
     if (wrong := (targets >= n) | (rates < 0)).any():
         raise InputError(
             f"State {sources[wrong.argmax()]} has a negative rate, or a target past state {n - 1}."
         )
     if all(stated := [early or late for early, late in zip(exits, late_exits, strict=True)]):
-        _check_exit_rates(scan("\n".join(stated), _VALUE), np.bincount(sources, rates, n))
+        _check_exit_rates(scan("\n".join(stated), _VALUE)[0], np.bincount(sources, rates, n))
 
     export = Export(body.transitions(n, [sources, targets, rates]))
     if all(names):
@@ -113,5 +112,5 @@ def _columns(cells: list[str | None], count: int) -> Array:
     if not count or not any(cells):
         return np.zeros((count, len(cells)))
     lines = "\n".join(cell or ",".join("0" * count) for cell in cells)
-    form = Form(" ".join("X" * count), f"{count} rewards, one for each name under @reward_models")
-    return scan(lines.replace(", ", " ").replace(",", " "), form).reshape(-1, count).T
+    form = Form("X" * count, f"{count} rewards, one for each name under @reward_models")
+    return np.array(scan(lines.replace(", ", " ").replace(",", " "), form))

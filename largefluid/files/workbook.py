@@ -10,14 +10,21 @@ from typing import Any
 from ..errors import InputError
 from .binary import parsing
 from .cells import UNCOMPUTED
-from .limits import MAX_CELLS, check_bytes
+from .limits import MAX_CELLS, MAX_WORKBOOK_BYTES, check_bytes
 
 
 def is_workbook(data: bytes) -> bool:
+    """Whether a zip archive is a workbook. One past the limits is refused."""
     with parsing("zip"), zipfile.ZipFile(io.BytesIO(data)) as archive:
         members = archive.infolist()
-    check_bytes(sum(member.file_size for member in members), len(data))
-    return any(member.filename == "xl/workbook.xml" for member in members)
+    check_bytes(size := sum(member.file_size for member in members), len(data))
+    found = any(member.filename == "xl/workbook.xml" for member in members)
+    if found and size > MAX_WORKBOOK_BYTES:
+        raise InputError(
+            f"The workbook unpacks to {size:,} bytes. The limit is "
+            f"{MAX_WORKBOOK_BYTES // 2**20} MiB. Save its sheets as CSV."
+        )
+    return found
 
 
 def sheet_texts(data: bytes) -> dict[str, str]:
@@ -66,6 +73,6 @@ def _cell(value: Any) -> str:
 
 def _text(rows: list[list[str]]) -> str:
     width = max(map(len, rows), default=0)
-    if width * len(rows) > 10 * MAX_CELLS:
-        raise InputError(f"A sheet is past the limit of {MAX_CELLS:,} cells. Clear its far cells.")
+    if width * len(rows) > MAX_CELLS:
+        raise InputError(f"A sheet is past the limit of {MAX_CELLS:,} cells. Clear far ones.")
     return "\n".join("\t".join(row) + "\t" * (width - len(row)) for row in rows)
