@@ -138,3 +138,13 @@ def test_a_lumped_phase_is_named_by_its_occupancy(states, copies):
     for name, rate in zip(model.names, model.rates, strict=True):
         parts = (part.split(" in ") for part in name.split(" + "))
         assert sum(int(count) * 10 ** int(state) for count, state in parts) == rate
+
+
+def test_regimes_that_share_a_bare_generator_share_its_order(tmp_path):
+    (tmp_path / "job.toml").write_text(
+        "[model]\ngenerator = [[-1, 1], [5, -5]]\nthresholds = [1]\n"
+        "[[model.regimes]]\nrates = {off = -1, on = 2}\n"
+        "[[model.regimes]]\nrates = {on = 1, off = -3}\n"
+    )
+    upper = lf.load_model(tmp_path / "job.toml").regimes[1]
+    assert (upper.outflow.tolist(), upper.rates.tolist()) == ([1, 5], [-3, 1])

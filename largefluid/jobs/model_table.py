@@ -127,13 +127,21 @@ class ModelTable(RegimeTable):
         return read_model(self.generator, **{key: getattr(self, key) for key in keys})
 
     def _with_regimes(self) -> RegimeModel:
+        regimes = self.regimes or [RegimeTable()]
         queues = [
             self.model_copy(update={key: v for key, v in regime if v is not None})._queue()
-            for regime in self.regimes or [RegimeTable()]
+            for regime in regimes
+        ]
+        # The rows of a shared generator are named once, even by rates that come in several orders.
+        named = (q for q, r in zip(queues, regimes, strict=True) if r.generator is None and q.names)
+        shared = next(named, None)
+        chains = [
+            shared if shared and r.generator is None else q
+            for q, r in zip(queues, regimes, strict=True)
         ]
         inflows = [Labelled(q.input_rates, q.names) for q in queues if q.input_rates is not None]
         return RegimeModel(
-            [Labelled(queue.generator, queue.names) for queue in queues],
+            [Labelled(chain.generator, chain.names) for chain in chains],
             [Labelled(queue.rates, queue.names) for queue in queues],
             self.thresholds or (),
             self.buffer,
