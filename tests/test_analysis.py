@@ -33,13 +33,14 @@ reach = [1, 2, 3]
 def calls(monkeypatch):
     """The names of the expensive functions, each time that one runs."""
     seen = []
-    for module, name in [(problem, "find_balance"), (routes, "double"), (adi.ADI, "__init__")]:
 
-        def counted(*arguments, _real=getattr(module, name), _name=name, **keywords):
-            seen.append(_name.strip("_").replace("init", "ADI"))
-            return _real(*arguments, **keywords)
+    def count(module, name, label):
+        real = getattr(module, name)
+        monkeypatch.setattr(module, name, lambda *a, **k: seen.append(label) or real(*a, **k))
 
-        monkeypatch.setattr(module, name, counted)
+    count(problem, "find_balance", "find_balance")
+    count(routes, "double", "double")
+    count(adi.ADI, "__init__", "ADI")
     return seen
 
 

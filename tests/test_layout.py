@@ -5,8 +5,8 @@ from helpers import ROOT
 
 LAYERS = [
     {"_types", "_version", "errors", "tolerances"},
-    {"inexact", "linalg", "labels"},
-    {"model", "models", "regimes", "validate"},
+    {"inexact", "linalg", "notices", "numerals"},
+    {"labelled", "labels", "model", "models", "regimes", "validate"},
     {"theory", "simulation"},
     {"solvers"},
     {"measures"},

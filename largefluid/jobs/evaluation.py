@@ -87,8 +87,8 @@ class Evaluation:
         """The arrays of the store."""
         model, source = self.analysis.model, self.analysis._source
         found = {"phase": Variable(("phase",), np.arange(model.phases))}
-        if model.names:
-            found["phase_name"] = Variable(("phase",), np.array(model.names, dtype="T"))
+        if names := model.given_names:
+            found["phase_name"] = Variable(("phase",), np.array(names, dtype="T"))
         if source.has_psi:
             queue = source.regimes[0]
             found["rising"] = Variable(("rising",), queue.rising)

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .._version import __version__
-from ..analysis import Analysis, Model
+from ..analysis import Model
 from ..errors import StoreError
 from ..files.destination import Destination
 from ..files.store import is_finished, load_result, strict, write_store
@@ -126,7 +126,9 @@ def finished_summary(
         return None
     result, wanted = load_result(folder.out), _request(job, model)
     stored = result.attributes
-    if any(stored[key] != wanted[key] for key in ("fingerprint", "labels")):
+    # Earlier releases read no names from DataFrames or .sta files.
+    labels = wanted["labels"], _labels(model, None)
+    if stored["fingerprint"] != wanted["fingerprint"] or stored["labels"] not in labels:
         other = "another model"
     elif changed := [
         key
@@ -145,15 +147,20 @@ def finished_summary(
 
 def _request(job: Job, model: Model) -> dict[str, Any]:
     """What a stored result must share with a job to be its answer."""
-    labels = hashlib.sha256(json.dumps(model.names).encode())  # what the fingerprint leaves out
-    for queue in Analysis(model)._source.regimes:
-        if queue.input_rates is not None:
-            labels.update(queue.input_rates.astype("<f8").tobytes())
     return strict(
         {
             "fingerprint": model.fingerprint,
-            "labels": labels.hexdigest(),
+            "labels": _labels(model, model.given_names),
             "options": job.solver.model_dump(mode="json", exclude_none=True),
             "report": job.report.model_dump(exclude_defaults=True),
         }
     )
+
+
+def _labels(model: Model, names: tuple[str, ...] | None) -> str:
+    """A digest of what the fingerprint leaves out."""
+    digest = hashlib.sha256(json.dumps(names).encode())
+    for regime in model.regimes:
+        if regime.input_rates is not None:
+            digest.update(regime.input_rates.astype("<f8").tobytes())
+    return digest.hexdigest()

@@ -169,5 +169,5 @@ def closed_class(model: FluidModel) -> Indices:
 
 
 def _list(model: FluidModel, phases: Indices) -> str:
-    names = [model.names[i] if model.names else str(i) for i in phases[:4]]
+    names = [model.labels[i] if model.labels else str(i) for i in phases[:4]]
     return ", ".join(names) + (", ..." if len(phases) > 4 else "")
