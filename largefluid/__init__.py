@@ -3,7 +3,15 @@
 from . import models, plot
 from ._version import __version__
 from .analysis import Analysis
-from .api import busy_period, delay, reach_probability, return_operator, return_transform, solve, stationary
+from .api import (
+    busy_period,
+    delay,
+    reach_probability,
+    return_operator,
+    return_transform,
+    solve,
+    stationary,
+)
 from .errors import (
     AccuracyError,
     InputError,

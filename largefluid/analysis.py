@@ -130,7 +130,7 @@ class Analysis(Measured):
 
     @cached_property
     def _delay(self) -> Delay:
-        service = Service(self._source.regimes)
+        service = Service(self._source.model.regimes)
         return Delay(self._level, service)
 
 

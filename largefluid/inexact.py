@@ -43,7 +43,10 @@ class Inexact:
         """Values in the same unit, along a new first axis."""
         shape = np.shape(rows[0].value)
         kinds = zip(*(row.errors for row in rows), strict=True)
-        errors = (np.array([np.broadcast_to(e, shape) for e in kind]) if any(map(np.any, kind)) else 0.0 for kind in kinds)
+        errors = (
+            np.array([np.broadcast_to(e, shape) for e in kind]) if any(map(np.any, kind)) else 0.0
+            for kind in kinds
+        )
         return cls(np.array([row.value for row in rows]), Errors(*errors), rows[0].power)
 
     @property

@@ -58,7 +58,9 @@ def make_options(side: int, **keywords: Unpack[Keywords]) -> Options:
         raise InputError(f"rtol must be a number between 0 and 1, such as 1e-6, not {rtol!r}.")
     alpha, beta = keywords.get("alpha"), keywords.get("beta")
     for value in (alpha, beta):
-        if value is not None and (method in ("cr", "lr", "galerkin") or not isinstance(value, numbers.Real)):
+        if value is not None and (
+            method in ("cr", "lr", "galerkin") or not isinstance(value, numbers.Real)
+        ):
             raise InputError("alpha and beta are numbers, and only the doubling methods take them.")
     return Options(
         method=method,

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ._types import Array, Indices, Sparse
-from .errors import InputError
+from .errors import InputError, memory_guard
 from .labelled import labelled_generator, naming, paired_rates
 from .labels import LazyNames
 from .notices import collecting, give_notice
@@ -38,6 +38,11 @@ class FluidModel:
         labels: The names as a sequence that a builder's model fills only where it is read.
     """
 
+    thresholds: tuple[float, ...] = ()
+    # Independent chains whose Kronecker sum this is, and whose rates add up, if a builder knows.
+    _sources: Sequence[tuple[Sparse, Array]] = ()
+
+    @memory_guard()
     def __init__(
         self,
         generator: Any,
@@ -66,6 +71,27 @@ class FluidModel:
         self.notices = (*repairs, *notices)
         for notice in self.notices:
             give_notice(notice)
+
+    @classmethod
+    def _derived(
+        cls, transitions: Sparse, rates: Array, sources: Sequence[tuple[Sparse, Array]] = ()
+    ) -> FluidModel:
+        """From the arrays of a model that was checked, which it shares."""
+        model = cls.__new__(cls)
+        model.transitions, model.rates, model.phases, model._sources = (
+            transitions,
+            rates,
+            len(rates),
+            sources,
+        )
+        model.labels = model.buffer = model.input_rates = None
+        model.notices = ()
+        return model
+
+    @property
+    def regimes(self) -> tuple[FluidModel, ...]:
+        """As for a `RegimeModel`: the one regime is the model itself."""
+        return (self,)
 
     def _checked_input(self, inflow: Array) -> Array:
         wrong = np.flatnonzero(inflow < np.maximum(self.rates, 0))
@@ -118,9 +144,9 @@ class FluidModel:
         T = self.transitions
         digest = hashlib.sha256()
         for indices in (T.indptr, T.indices):
-            digest.update(indices.astype("<i8").tobytes())
+            digest.update(indices.astype("<i8").data)
         for values in (T.data, self.rates + 0.0, np.array([self.buffer or math.inf])):
-            digest.update(values.astype("<f8").tobytes())
+            digest.update(np.ascontiguousarray(values, "<f8").data)
         return digest.hexdigest()
 
     def with_buffer(self, buffer: float | None) -> FluidModel:

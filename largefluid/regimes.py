@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ._types import Sparse
-from .errors import InputError
+from .errors import InputError, memory_guard
 from .labelled import labelled_generator, naming
 from .labels import Names, matched
 from .model import FluidModel
@@ -42,6 +42,7 @@ class RegimeModel:
         empty_transitions, full_transitions: The two boundary generators without their diagonals.
     """
 
+    @memory_guard()
     def __init__(
         self,
         generators: Sequence[Any],

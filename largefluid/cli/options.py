@@ -25,7 +25,8 @@ WorkerMemory = Annotated[
 Batch = Annotated[bool, Option("--batch", hidden=True)]
 
 Method = Annotated[
-    str | None, Option(metavar="NAME", help="auto (the default), galerkin, adda, sda, sda-ss, cr or lr.")
+    str | None,
+    Option(metavar="NAME", help="auto (the default), galerkin, adda, sda, sda-ss, cr or lr."),
 ]
 Rtol = Annotated[
     float | None, Option(metavar="ERROR", help="The relative accuracy that you need, such as 1e-6.")

@@ -61,7 +61,9 @@ class CheckpointFolder:
         cost = self._cost or 0.005 + size / _FIRST_GUESS
         if self._spent + cost > _SHARE * (time.perf_counter() - self._began):
             return blocks
-        backend.vectors(*map(backend.sums, blocks.values()))  # let the step end before the clock starts
+        backend.vectors(
+            *map(backend.sums, blocks.values())
+        )  # let the step end before the clock starts
         began = time.perf_counter()
         folder = self._save(key, steps, blocks, backend)
         manifest = _read_json(folder / "manifest.json")

@@ -38,7 +38,7 @@ def why_no_psi(job: Job, analysis: Analysis, law_needs_psi: Callable[[], bool]) 
         return "Left out on request."
     if source.options.with_psi or no_law(analysis) or law_needs_psi():
         return None
-    size = 16e-9 * source.regimes[0].rising.size * source.regimes[0].falling.size
+    size = 16e-9 * source.problem.model.rising.size * source.problem.model.falling.size
     return f"Left out: the law does without it. --psi computes it and Ψ̂ ({size:,.1f} GB)."
 
 
@@ -90,13 +90,13 @@ class Evaluation:
         if names := model.given_names:
             found["phase_name"] = Variable(("phase",), np.array(names, dtype="T"))
         if source.has_psi:
-            queue = source.regimes[0]
+            queue = source.problem.model
             found["rising"] = Variable(("rising",), queue.rising)
             found["falling"] = Variable(("falling",), queue.falling)
             found["rate"] = Variable(("phase",), queue.rates)
         else:
             found["rate"] = Variable(
-                ("regime", "phase"), np.array([r.rates for r in source.regimes])
+                ("regime", "phase"), np.array([r.rates for r in model.regimes])
             )
         if self.solution:
             found["psi"] = Variable(("rising", "falling"), self.solution.psi)
@@ -117,11 +117,11 @@ def _overview(analysis: Analysis) -> Summary:
         "fingerprint": model.fingerprint,
     }
     if source.has_psi:
-        queue = source.regimes[0]
+        queue = source.problem.model
         found |= {side: getattr(queue, side).size for side in ("rising", "falling", "resting")}
         found["transitions"] = queue.transitions.nnz
     else:
-        found["thresholds"] = list(source.thresholds)
+        found["thresholds"] = list(model.thresholds)
     found |= {"recurrence": None, "drift": None, "load": None}
     if balance := source.balance:
         found |= {

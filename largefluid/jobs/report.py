@@ -52,7 +52,7 @@ class Report(Table):
                 f"{min(extra)!r} in [report] is not available for a model with regimes or "
                 "boundary generators. Leave it out."
             )
-        if source.regimes[0].input_rates is None and (
+        if source.model.regimes[0].input_rates is None and (
             extra := asked & {"target_loss_ratio", "delay", "delay_times"}
         ):
             raise InputError(
@@ -167,7 +167,7 @@ def _further(analysis: Analysis, report: Report, has_law: bool) -> dict[str, Ans
 
 
 def _losses(level: Level) -> list[str]:
-    has_input = level._source.regimes[0].input_rates is not None
+    has_input = level._source.model.regimes[0].input_rates is not None
     return ["p_full", "loss_rate", *["loss_ratio"] * has_input]
 
 

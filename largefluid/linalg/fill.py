@@ -58,7 +58,9 @@ def estimate_fill(N: Sparse) -> Fill:
     depth = n / w
     if flops <= _TRIAL_FLOPS:
         columns = np.diff(SuperLU(assemble(N, N.sum(axis=1) + 1)).factors.L.indptr)
-        return Fill(n, 2.0 * columns.sum() - n, 2 * float(np.square(columns, dtype=float).sum()), depth)
+        return Fill(
+            n, 2.0 * columns.sum() - n, 2 * float(np.square(columns, dtype=float).sum()), depth
+        )
     dissected = 2 * N.nnz + 4 * w**2 * math.log(n / w) ** 1.5
     return Fill(n, min(entries, dissected), min(flops, 20 * dissected + 12 * w**3), depth)
 

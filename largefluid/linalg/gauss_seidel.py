@@ -20,7 +20,9 @@ _KRYLOV = 24
 
 
 @kernel
-def _sweep(indptr: Any, indices: Any, N: Any, diagonal: Any, source: Any, x: Any, earlier: Any, turn: Any) -> None:
+def _sweep(
+    indptr: Any, indices: Any, N: Any, diagonal: Any, source: Any, x: Any, earlier: Any, turn: Any
+) -> None:
     """Forward and back. The way back reuses the sums over the earlier phases."""
     for i in range(x.size):
         e, last, low, high = indptr[i], indptr[i + 1], source[i], 0.0
@@ -65,11 +67,19 @@ class GaussSeidel:
         if self.passes >= self.most_passes:
             raise AccuracyError(f"Gauss–Seidel sweeps did not converge in {self.passes:,} passes.")
         self.passes += 1
-        _sweep(self.N.indptr, self.N.indices, self.N.data, diagonal, self._nothing if source is None else source, x, *self._scratch)
+        _sweep(
+            self.N.indptr,
+            self.N.indices,
+            self.N.data,
+            diagonal,
+            self._nothing if source is None else source,
+            x,
+            *self._scratch,
+        )
         return x
 
     def perron(self, diagonal: Array, x: Array, tolerance: float, share: float = 0.0) -> Perron:
-        """Iterate until the bounds differ by the tolerance, or by that share of ρ's distance from 1.
+        """Iterate until the bounds differ by the tolerance, or by that share of |ρ − 1|.
 
         If rounding keeps them further apart, the result is the best that it allows.
         """
@@ -82,19 +92,32 @@ class GaussSeidel:
                 raise AccuracyError("Gauss–Seidel sweeps overflowed.")
             seen = ratios[x > RAREST]
             least, greatest = float(seen.min()), float(seen.max())
-            found = Perron(x, least, greatest, min(max(float(np.median(seen)) if estimate is None else estimate, least), greatest))
+            found = Perron(
+                x,
+                least,
+                greatest,
+                min(max(float(np.median(seen)) if estimate is None else estimate, least), greatest),
+            )
             if self.report:
                 self.report(self.passes, found.spread)
-            wanted = max(tolerance, share * max(least - 1, 1 - greatest, 0), share * 1e-3 * abs(found.estimate - 1))
+            wanted = max(
+                tolerance,
+                share * max(least - 1, 1 - greatest, 0),
+                share * 1e-3 * abs(found.estimate - 1),
+            )
             if found.spread <= wanted:
                 return found
             if best and best.spread < 1e-13 and found.spread > best.spread / 2:
                 return min(best, found, key=lambda p: p.spread)
             best = found if best is None or found.spread < best.spread else best
-            estimate, factors = self._arnoldi(diagonal, x, ratios, max(wanted / found.spread / 3, 1e-9), greatest)
+            estimate, factors = self._arnoldi(
+                diagonal, x, ratios, max(wanted / found.spread / 3, 1e-9), greatest
+            )
             x = x * factors
 
-    def _arnoldi(self, diagonal: Array, x: Array, ratios: Array, reduction: float, greatest: float) -> tuple[float, Array]:
+    def _arnoldi(
+        self, diagonal: Array, x: Array, ratios: Array, reduction: float, greatest: float
+    ) -> tuple[float, Array]:
         """A Ritz pair of X⁻¹GX from the vector of ones, with its residual so much smaller."""
         n, seen = x.size, x > RAREST
         V, H = np.empty((_KRYLOV + 1, n)), np.zeros((_KRYLOV + 1, _KRYLOV))

@@ -9,11 +9,13 @@ import operator
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
 LANES = 8
+
+intrinsic: Any = extending.intrinsic  # its first parameter is Numba's, and callers leave it out
 
 _INDEX = ir.IntType(32)
 
@@ -46,7 +48,9 @@ def _converted(context: Any, builder: Any, value: Any, given: Any, wanted: Lanes
     target = context.get_value_type(wanted)
     if not isinstance(given, Lanes):
         number = context.cast(builder, value, given, wanted.dtype)
-        return _shuffled(builder, builder.insert_element(target(None), number, _INDEX(0)), [0] * LANES)
+        return _shuffled(
+            builder, builder.insert_element(target(None), number, _INDEX(0)), [0] * LANES
+        )
     if given.dtype.bitwidth < wanted.dtype.bitwidth:
         return builder.fpext(value, target)
     return value if given == wanted else builder.fptrunc(value, target)
@@ -111,7 +115,9 @@ def summed(typing: Any, lanes: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         total = values[0]
         for stride in (4, 2, 1):
-            total = builder.fadd(total, _shuffled(builder, total, [k ^ stride for k in range(LANES)]))
+            total = builder.fadd(
+                total, _shuffled(builder, total, [k ^ stride for k in range(LANES)])
+            )
         return builder.extract_element(total, _INDEX(0))
 
     return lanes.dtype(lanes), emit
@@ -125,7 +131,9 @@ def _define(operation: Any, instruction: str) -> None:
         result = a if isinstance(a, Lanes) else b
 
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            pair = (_converted(context, builder, *x, result) for x in zip(values, (a, b), strict=True))
+            pair = (
+                _converted(context, builder, *x, result) for x in zip(values, (a, b), strict=True)
+            )
             return getattr(builder, instruction)(*pair, flags=("contract",))
 
         return result(a, b), emit

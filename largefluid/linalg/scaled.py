@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,7 +19,7 @@ class Scaled(NamedTuple):
     power: Indices
 
     @classmethod
-    def of(cls, values: Array, power: Indices | int = 0) -> Scaled:
+    def of(cls, values: Any, power: Indices | int = 0) -> Scaled:
         mantissa, exponent = np.frexp(values)
         return cls(mantissa, np.where(mantissa > 0, exponent + np.int64(power), -(2**60)))
 
@@ -28,7 +28,9 @@ class Scaled(NamedTuple):
         """The Kronecker product."""
         total = cls.of(np.ones(1))
         for mantissa, power in factors:
-            total = cls.of(np.kron(total.mantissa, mantissa), np.add.outer(total.power, power).ravel())
+            total = cls.of(
+                np.kron(total.mantissa, mantissa), np.add.outer(total.power, power).ravel()
+            )
         return total
 
     def times(self, other: Scaled) -> Scaled:

@@ -36,7 +36,7 @@ class LinearSolver(Protocol):
         """
 
     def factorize_complex(self, N: Sparse) -> Factorization:
-        """Factorize I − N for a complex N with I − |N| an M-matrix. The caller refines its solves."""
+        """Factorize I − N, for a complex N with I − |N| an M-matrix. The caller refines."""
 
     def describe(self) -> dict[str, Any]:
         """What really ran, for the record of a result."""

@@ -17,7 +17,7 @@ from decimal import Decimal
 import numpy as np
 import scipy.sparse as sp
 
-from .._types import Array
+from .._types import Array, Mask
 from ..inexact import Inexact
 from ..linalg.scaled import Scaled
 from ..linalg.threads import blas_threads
@@ -52,21 +52,32 @@ class Galerkin(Law):
         is_level = balance.recurrence == "null" or balance.margin * reach < 0.1
         eta = 0.0 if is_level else float(solved.spectrum.decay_rate.value)
         height = self.buffer if eta * self.buffer < _OUT_OF_REACH else math.inf
-        self.tilt = max(eta - min(_UNTILTED * eta, 3 / height), 0.0)
+        self.tilt = eta - min(_UNTILTED * eta, 3 / height or math.inf)
 
-        # The unknowns are h√π, in which a reversible chain is symmetric; but at most the joint tail.
+        # The unknowns are h√π, which makes a reversible chain symmetric, but at most the joint tail.
         power = balance.law.power - balance.unit
         rising = math.frexp(balance.weights[model.rising].sum())[1]
         powers = np.clip(power - np.minimum(power, rising) // 2, -_RANGE, _RANGE)
-        self.system = system = System(solved.reversed.model.transitions, model.rates, self.tilt, 0.0, powers, blas_threads())
-        self.to_joint = np.minimum(balance.law.values(balance.unit + powers), HEAVIEST)[system.order]
+        self.system = system = System(
+            solved.reversed.model.transitions, model.rates, self.tilt, 0.0, powers, blas_threads()
+        )
+        self.to_joint = np.minimum(balance.law.values(balance.unit + powers), HEAVIEST)[
+            system.order
+        ]
 
         def modes() -> tuple[Scaled, Scaled]:
             return solved.reversed.modes(self.tilt)
 
         exponents, errors = _exponents(solved, eta, self.tilt, height)
         forecast = Forecast(solved, self.tolerance, walls=1 + (height < math.inf))
-        space = Space(system, exponents, errors, height, inner_solvers(system, modes, forecast, 0), problem.options)
+        space = Space(
+            system,
+            exponents,
+            errors,
+            height,
+            inner_solvers(system, modes, forecast, 0),
+            problem.options,
+        )
         key = hashlib.sha256(exponents.tobytes() + system.scale.tobytes()).hexdigest()
         # A mean has about the square of the basis's error, and tails ask for more when they come.
         size = space.size_for(30 * max(self.tolerance, 1e-6))
@@ -100,7 +111,9 @@ class Galerkin(Law):
 
     def moment(self, order: int, weights: Weights, origin: float = 0.0) -> Inexact:
         is_far = bool(origin) != self.is_mirrored  # from the wall at which the solved level is zero
-        integrals = self.expansion.basis.integrals(order, self.tilt, self.buffer if is_far else None)
+        integrals = self.expansion.basis.integrals(
+            order, self.tilt, self.buffer if is_far else None
+        )
         found = self.conditioned(self._functional(integrals, weights), order)
         if is_far:
             found = self._probability(weights) * np.float64(self.buffer) ** order - found
@@ -158,21 +171,29 @@ class Galerkin(Law):
         system, basis, total = self.system, self.expansion.basis, 0.0
         for end, distance in enumerate([level, self.buffer - level][: len(basis.ends)]):
             pace = system.q / np.abs(system.c)
-            thin = np.flatnonzero((system.c * (-1) ** end > 0) & (pace > basis.fastest) & (pace * distance < 40))
+            thin = np.flatnonzero(
+                (system.c * (-1) ** end > 0) & (pace > basis.fastest) & (pace * distance < 40)
+            )
             miss = np.abs(self.expansion.Z[thin] @ basis.ends[end] - system.scale[thin] * (1 - end))
             share = self.to_joint[thin] * (1 if weights is None else weights[system.order][thin])
             total += share @ (miss * pace[thin] ** derivative * np.exp(-pace[thin] * distance))
         return total * math.exp(-self.tilt * level)
 
     def _functional(
-        self, values: Array, weights: Weights, where: Array | float = 1.0, is_trace: bool = False
+        self, values: Array, weights: Weights, where: Mask | bool = True, is_trace: bool = False
     ) -> Inexact:
         """From a functional's values on the basis to its value on the tail, in some phases."""
         system, expansion, n = self.system, self.expansion, self.model.phases
-        joint = self.to_joint * (np.broadcast_to(where, n) * (1 if weights is None else weights))[system.order]
+        joint = (
+            self.to_joint
+            * (np.broadcast_to(where, n) * (1 if weights is None else weights))[system.order]
+        )
         index = np.zeros(n, system.N.indices.dtype), np.arange(n + 1, dtype=system.N.indices.dtype)
         column = sp.csr_array((joint, *index), (n, 1))
-        a, change = (expansion.basis.nested(system.restrict(column, X)[0]) for X in (expansion.Z, expansion.change))
+        a, change = (
+            expansion.basis.nested(system.restrict(column, X)[0])
+            for X in (expansion.Z, expansion.change)
+        )
         value, error = a @ values, np.abs(change) @ np.abs(values)
         if is_trace:  # its terms cancel, as the error is of second order
             error = min(error, abs(change @ values) + error**2 / (abs(value) or 1))
@@ -181,7 +202,14 @@ class Galerkin(Law):
             rotated = expansion.basis.rotated(values)
             value = system.by_phase(joint * (expansion.Z @ rotated))
             unit = np.abs(rotated).max() or 1.0
-            error += _SAFETY * unit * np.max(joint * np.abs(expansion.change @ (rotated / unit).astype(expansion.change.dtype)))
+            error += (
+                _SAFETY
+                * unit
+                * np.max(
+                    joint
+                    * np.abs(expansion.change @ (rotated / unit).astype(expansion.change.dtype))
+                )
+            )
         return Inexact.within(value, 0, error, self.solved.balance.unit)
 
 
@@ -193,16 +221,22 @@ def _exponents(problem: Problem, eta: float, tilt: float, height: float) -> tupl
     """
     model, pi = problem.model, problem.balance.weights
     nearest = max(eta - tilt, 0.3 / height)
-    walls = [(-1, model.rising, nearest), (1, model.falling, max(tilt, 0.37 / height))][: 1 + (height < math.inf)]
+    walls = [(-1, model.rising, nearest), (1, model.falling, max(tilt, 0.37 / height))][
+        : 1 + (height < math.inf)
+    ]
     rates, importance = [], []
     for sign, phases, slowest in walls:
         reach = 2 * model.outflow[phases] / np.abs(model.rates[phases])
         grid = np.geomspace(slowest, max(reach.max() + slowest, 30 * slowest), 4 * MOST_EXPONENTS)
         # At the top, the phases that matter are those that carry the rising ones' flow back.
         mass = np.minimum(pi[phases], pi[model.rising].sum())
-        share = np.bincount(np.searchsorted(grid, reach + slowest).clip(max=grid.size - 1), mass, grid.size)[::-1].cumsum()[::-1]
+        share = np.bincount(
+            np.searchsorted(grid, reach + slowest).clip(max=grid.size - 1), mass, grid.size
+        )[::-1].cumsum()[::-1]
         rates.append(sign * grid)
         importance.append(np.maximum(share / share[0], 1e-8))
     # The slowest modes come first, and then e^(−θx), by which the moments weigh the tail.
     first = [side[0] for side in rates] + [-tilt * (1 + 2.0**-40)] * (tilt > 2 * nearest)
-    return leja_order(np.concatenate(rates), np.concatenate(importance), first, height, MOST_EXPONENTS)
+    return leja_order(
+        np.concatenate(rates), np.concatenate(importance), first, height, MOST_EXPONENTS
+    )

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -41,8 +40,6 @@ class Homogeneous:
 
     def __init__(self, model: FluidModel, options: Options) -> None:
         self.model, self.options = model, options
-        self.regimes: Sequence[FluidModel] = (model,)
-        self.thresholds: Sequence[float] = ()
         self.problem = Problem(model, options)
 
     @property
@@ -82,7 +79,8 @@ class Homogeneous:
             return Choice("the law", self.options, [Motionless(self._scopes[-1], buffer)])
         groups = (
             [
-                ByADI(scope, buffer), ByGalerkin(scope, buffer),
+                ByADI(scope, buffer),
+                ByGalerkin(scope, buffer),
                 FromPsi(self.dense_scope(scope), buffer),
                 ByLayers(scope, buffer),
             ]
@@ -124,7 +122,7 @@ class LawRoute(Route[ModelLaw]):
         return Extended(self.law(), self.scope, self.buffer)
 
     def resolved(self, law: Law) -> Law:
-        """The loss exceeds the unused service by the drift, so it must stand clear of its rounding."""
+        """The loss exceeds the unused service by the drift, and must stand clear of its error."""
         model, balance = self.scope.problem.model, self.scope.problem.balance
         if self.buffer and balance.margin < SMALLEST_MARGIN:
             loss = law.full(np.maximum(model.rates, 0)).unscaled().value
@@ -150,7 +148,7 @@ class ByADI(LawRoute):
 
     def objection(self) -> str | None:
         problem = self.scope.problem
-        if objection := normwise_objection(problem):
+        if objection := normwise_objection(problem, self.name):
             return objection
         if self.buffer:
             return "It serves an unlimited buffer only."
@@ -171,8 +169,8 @@ class ByGalerkin(LawRoute):
     name, accuracy = GALERKIN, 1e-13
 
     def objection(self) -> str | None:
-        problem, options = self.scope.problem, self.scope.whole.options
-        if objection := options.normwise_objection or (options.method != GALERKIN and normwise_objection(problem)):
+        problem = self.scope.problem
+        if objection := normwise_objection(problem, self.name):
             return objection
         if not problem.balance.law.mantissa.all():
             return "Some phases are too rare for the chain to be reversed in time."
@@ -181,7 +179,11 @@ class ByGalerkin(LawRoute):
     def cost(self, machine: Machine) -> Cost:
         problem = self.scope.problem
         tolerance = problem.options.rtol or promised_tolerance(self.phases)
-        cost = Forecast(problem, tolerance, walls=2 if self.buffer else 1).best().then(problem.spectrum.cost)
+        cost = (
+            Forecast(problem, tolerance, walls=2 if self.buffer else 1)
+            .best()
+            .then(problem.spectrum.cost)
+        )
         return cost.then(Cost(sparse_seconds=problem.options.loading_seconds))
 
     def law(self) -> Law:

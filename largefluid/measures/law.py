@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from .._types import Array
 from ..inexact import Inexact
 from ..model import FluidModel
+from ..regimes import RegimeModel
 from ..solvers.balance import Balance
 from ..solvers.choice import Choice
 from ..solvers.options import Options
@@ -81,17 +81,14 @@ class Source(Protocol):
     """A model with its options, from which the laws for all buffer sizes come.
 
     Attributes:
-        regimes, thresholds: A model without thresholds is its own only regime.
         has_psi: Whether one return matrix holds at all levels.
     """
 
     options: Options
-    regimes: Sequence[FluidModel]
-    thresholds: Sequence[float]
     has_psi: bool
 
     @property
-    def model(self) -> Any:
+    def model(self) -> FluidModel | RegimeModel:
         """The user's model."""
 
     @property

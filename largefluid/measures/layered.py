@@ -56,7 +56,9 @@ class Layered(ModelLaw):
         # The layers hold flows, which underflow first where the level is slow.
         slowest = min(layer.censored.speed.min() for layer in self.layers)
         table = Inexact.within(self._around(x)[1], self.error, TINY / slowest)
-        return self.conditioned(weighted(table, weights), unit=1 / min(layer.height for layer in self.layers))
+        return self.conditioned(
+            weighted(table, weights), unit=1 / min(layer.height for layer in self.layers)
+        )
 
     def tail(self, x: Array, weights: Weights) -> Inexact:
         return self._result(self._around(x)[2], weights)

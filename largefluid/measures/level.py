@@ -138,7 +138,7 @@ class Level(Measured):
     def var(self) -> Inexact:
         """The variance of the level."""
         # About the edge that the level keeps nearest to, the moments cancel least.
-        mean, edges = self.mean(), [0.0, *self._source.thresholds, self.buffer or 0.0]
+        mean, edges = self.mean(), [0.0, *self._source.model.thresholds, self.buffer or 0.0]
         origin = min(edges, key=lambda edge: abs(edge - mean))
 
         def variance(law: ModelLaw) -> Inexact:
@@ -266,7 +266,7 @@ class Level(Measured):
 
     @property
     def _overflow_rates(self) -> Array:
-        return np.maximum(self._source.regimes[-1].rates, 0)
+        return np.maximum(self._source.model.regimes[-1].rates, 0)
 
     def _weights(self, per_phase: bool) -> Weights:
         return None if per_phase else self._ones
@@ -277,7 +277,7 @@ class Level(Measured):
         return self._ask(lambda law: law.full(weights), weights is None).clipped()
 
     def _mean_input(self) -> float:
-        inflow = [regime.input_rates for regime in self._source.regimes]
+        inflow = [regime.input_rates for regime in self._source.model.regimes]
         if inflow[0] is None:
             raise InputError(
                 "The lost share needs the input rates, and the model has only net rates. "

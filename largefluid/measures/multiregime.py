@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 from ..errors import InputError, UnstableError
 from ..inexact import Inexact
 from ..linalg.threads import computing
-from ..model import FluidModel
 from ..regimes import RegimeModel
 from ..solvers.balance import Balance, closed_classes, find_balance
 from ..solvers.choice import Choice, Route
@@ -29,8 +27,6 @@ class Multiregime:
 
     def __init__(self, model: RegimeModel, options: Options) -> None:
         self.model, self.options = model, options
-        self.regimes: Sequence[FluidModel] = model.regimes
-        self.thresholds: Sequence[float] = model.thresholds
         self._problems = [Problem(regime, options) for regime in model.regimes]
 
     @property
@@ -40,7 +36,7 @@ class Multiregime:
     @cached_property
     def _balances(self) -> list[Balance]:
         """One for each closed class of the top regime. Lower regimes may join them."""
-        top = self.regimes[-1]
+        top = self.model.regimes[-1]
         return [find_balance(top, self.options, phases) for phases in closed_classes(top)]
 
     @property
@@ -76,7 +72,7 @@ class Multiregime:
 
     def sizing(self, loss_rate: float) -> tuple[float, float]:
         self._require_law(None)
-        typical = math.ldexp(subdivide(self.regimes[-1], math.inf)[0], REFINEMENTS)
+        typical = math.ldexp(subdivide(self.model.regimes[-1], math.inf)[0], REFINEMENTS)
         return max(self.model.edges[-2] * (1 + SMALLEST_MARGIN), typical * SMALLEST_MARGIN), typical
 
     @cached_property
@@ -89,7 +85,7 @@ class Multiregime:
         return Layer(self._problems[-1], math.inf)
 
     def _require_law(self, buffer: float | None) -> None:
-        for k, regime in enumerate(self.regimes):
+        for k, regime in enumerate(self.model.regimes):
             require_motion(regime, f"Regime {k}")
         if buffer is None:
             if self.instability:

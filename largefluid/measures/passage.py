@@ -25,7 +25,7 @@ from .level import Level
 def busy_period(level: Level) -> Inexact:
     """The share of time that is busy, over the number of busy periods in a unit of time."""
     _require_busy_periods(level)
-    rates = level._source.regimes[0].rates
+    rates = level._source.model.regimes[0].rates
 
     def length(law: ModelLaw) -> Inexact:
         busy, starts = law.tail(np.zeros(1), level._ones)[0], law.starts(level._ones, rates)
@@ -38,7 +38,7 @@ def busy_period(level: Level) -> Inexact:
 def over_busy_periods(level: Level, given_start: Inexact) -> Inexact:
     """The mean, over the busy periods, of a probability that depends on their first phase."""
     _require_busy_periods(level)
-    rates = level._source.regimes[0].rates
+    rates = level._source.model.regimes[0].rates
 
     def mean(law: ModelLaw) -> Inexact:
         starts = law.starts(level._ones, rates)
@@ -59,7 +59,11 @@ def _require_busy_periods(level: Level) -> None:
     if level._laws.answer(lambda law: law.tail(np.zeros(1), level._ones).value.any()):
         return
     source = level._source
-    if not source.thresholds and (b := source.balance) and (b.model.rates[b.closed] > 0).any():
+    if (
+        not source.model.thresholds
+        and (b := source.balance)
+        and (b.model.rates[b.closed] > 0).any()
+    ):
         raise AccuracyError(
             f"The level rises with a probability below {RAREST}, which is too rare to weigh one "
             "busy period against another. Remove the likely phases far from any rising one."

@@ -86,6 +86,20 @@ def superposed(sources: Sequence[Source]) -> Source:
     return reduce(join, sources)
 
 
+def link(sources: Sequence[Source], capacity: float, buffer: float | None) -> FluidModel:
+    """Independent sources that share a server."""
+    model = queue(*superposed(sources), capacity, buffer)
+    model._sources = [(N, rates - capacity / len(sources)) for N, rates, _ in sources]
+    return model
+
+
+def between(source: Source, server: Source, buffer: float | None) -> FluidModel:
+    """A buffer between a source and a server that is independent of it."""
+    model = queue(*paired(source, server), buffer)
+    model._sources = [(source.transitions, source.rates), (server.transitions, -server.rates)]
+    return model
+
+
 def paired(first: Source, second: Source) -> tuple[Sparse, Array, Names, Array]:
     """The first source on the joint phases of two chains, and then the second one's rates."""
     m, n = len(first.rates), len(second.rates)

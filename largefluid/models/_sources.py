@@ -6,12 +6,13 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-from ..errors import InputError
+from ..errors import InputError, memory_guard
 from ..model import FluidModel
 from . import _arguments as checked
-from ._chains import Source, given, lumped, queue, superposed, switches
+from ._chains import Source, given, link, lumped, queue, switches
 
 
+@memory_guard()
 def on_off(
     sources: int,
     on_rate: float,
@@ -28,6 +29,7 @@ def on_off(
     return queue(*_on_off(sources, on_rate, off_rate, peak), capacity, buffer)
 
 
+@memory_guard()
 def on_off_classes(
     sources: int | Sequence[int],
     on_rate: float | Sequence[float],
@@ -43,9 +45,10 @@ def on_off_classes(
     """
     capacity = checked.rate("capacity", capacity)
     classes = checked.per_class(sources=sources, on_rate=on_rate, off_rate=off_rate, peak=peak)
-    return queue(*superposed([_on_off(*each) for each in classes]), capacity, buffer)
+    return link([_on_off(*each) for each in classes], capacity, buffer)
 
 
+@memory_guard()
 def superposition(
     generators: Sequence[Any],
     rates: Sequence[Any],
@@ -74,7 +77,7 @@ def superposition(
         key = tuple(array.tobytes() for array in (N.indptr, N.indices, N.data, flow))
         kinds[key] = source
         counts[key] += checked.count("copies", its_copies)
-    return queue(*superposed([lumped(kinds[key], counts[key]) for key in kinds]), capacity, buffer)
+    return link([lumped(kinds[key], counts[key]) for key in kinds], capacity, buffer)
 
 
 def _on_off(sources: Any, on_rate: Any, off_rate: Any, peak: Any) -> Source:

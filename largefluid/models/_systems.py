@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import memory_guard
 from ..model import FluidModel
 from . import _arguments as checked
-from ._chains import Source, generator_of, given, net, paired, queue, switches
+from ._chains import Source, between, generator_of, given, net, paired, queue, switches
 
 
+@memory_guard()
 def input_service(
     generator: Any, input_rates: Any, service_rates: Any, buffer: float | None = None
 ) -> FluidModel:
@@ -20,6 +22,7 @@ def input_service(
     return queue(N, inflow, names, outflow, buffer)
 
 
+@memory_guard()
 def independent(
     input_generator: Any,
     input_rates: Any,
@@ -30,9 +33,10 @@ def independent(
     """Input and service from independent chains. The service phase varies fastest."""
     source = given("input_generator", input_generator, "input_rates", input_rates)
     server = given("service_generator", service_generator, "service_rates", service_rates)
-    return queue(*paired(source, server), buffer)
+    return between(source, server, buffer)
 
 
+@memory_guard()
 def production_line(
     upstream_speed: float,
     upstream_failure_rate: float,
@@ -60,7 +64,7 @@ def production_line(
         downstream_failure_rate,
         downstream_repair_rate,
     )
-    return queue(*paired(upstream, downstream), buffer)
+    return between(upstream, downstream, buffer)
 
 
 def _stage(name: str, machines: int, speed: float, failure: float, repair: float) -> Source:
@@ -73,6 +77,7 @@ def _stage(name: str, machines: int, speed: float, failure: float, repair: float
     )
 
 
+@memory_guard()
 def energy_storage(
     supply_generator: Any,
     supply: Any,

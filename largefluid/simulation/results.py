@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._types import Array
-from ..errors import InputError, ModelNotice, ResourceError
+from ..errors import InputError, ModelNotice, ResourceError, memory_guard
 from ..model import FluidModel
 from ..regimes import RegimeModel, as_regimes
 from .estimate import Estimate, proportion, ratio
@@ -25,6 +25,7 @@ _FEWEST_PATHS = 30
 _UNSETTLED = 4.5  # standard errors between the two halves of the run
 
 
+@memory_guard()
 def simulate(
     model: FluidModel | RegimeModel,
     *,

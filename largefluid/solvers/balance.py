@@ -118,13 +118,25 @@ class Balance:
 def find_balance(model: FluidModel, options: Options, closed: Indices | None = None) -> Balance:
     """π on a closed class. Unless one is given, there must be one, where the level moves."""
     with computing(model.phases):
-        sources = [N for N, _ in model.sources]
-        if len(sources) > 1 and all(classes(N)[0].max() == 0 for N in sources) and model.rates.any():
-            laws, roundings, reversible = zip(*(stationary_law(N, options) for N in sources), strict=True)
-            return Balance(model, Scaled.product(laws), np.arange(model.phases), max(roundings), all(reversible))
+        sources = [N for N, _ in model._sources]
+        if (
+            len(sources) > 1
+            and all(classes(N)[0].max() == 0 for N in sources)
+            and model.rates.any()
+        ):
+            laws, roundings, reversible = zip(
+                *(stationary_law(N, options) for N in sources), strict=True
+            )
+            return Balance(
+                model,
+                Scaled.product(laws),
+                np.arange(model.phases),
+                max(roundings),
+                all(reversible),
+            )
         closed = closed_class(model) if closed is None else closed
-        law, *quality = stationary_law(restricted(model.transitions, closed), options)
-        return Balance(model, law.spread(closed, model.phases), closed, *quality)
+        law, error, is_reversible = stationary_law(restricted(model.transitions, closed), options)
+        return Balance(model, law.spread(closed, model.phases), closed, error, is_reversible)
 
 
 def restricted(N: Sparse, phases: Indices) -> Sparse:

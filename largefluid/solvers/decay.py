@@ -44,9 +44,12 @@ def perron_root(N: Matrix, left: Array) -> float:
 
 
 def by_root_search(
-    excess: Callable[[float, float], tuple[float, float]], guess: float, ceiling: float, tolerance: float
+    excess: Callable[[float, float], tuple[float, float]],
+    guess: float,
+    ceiling: float,
+    tolerance: float,
 ) -> Inexact:
-    """η as the positive zero of a convex function that is zero at 0, such as an eigenvalue of T + θC.
+    """η as the second zero of a convex function of θ, such as the largest eigenvalue of T + θC.
 
     `excess` takes θ and an absolute accuracy that would do, and returns a value and its error. No
     tail falls faster than the level gained in one stay in a phase, which is the `ceiling`.
@@ -74,7 +77,9 @@ def by_root_search(
     accuracy = tolerance * scale
     rate = float(brentq(slope, low, high, xtol=TINY, rtol=tolerance))
     # By convexity, the function rises through η at least as steeply as from any point below.
-    steepness = max((-value - error) / (rate - tilt) for tilt, (value, error) in known.items() if tilt < rate)
+    steepness = max(
+        (-value - error) / (rate - tilt) for tilt, (value, error) in known.items() if tilt < rate
+    )
     if not steepness > 0:
         raise _lost()
     return Inexact.within(rate, tolerance, known[rate][1] / steepness)

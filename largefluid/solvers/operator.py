@@ -31,7 +31,9 @@ class ReturnOperator(LinearOperator):
     def __init__(self, problem: Problem) -> None:
         problem.balance  # noqa: B018 (a chain that has no π is refused before any work)
         super().__init__(float, (problem.model.rising.size, problem.model.falling.size))
-        self._routes = Choice("products with Ψ", problem.options, [_ByGalerkin(problem), _ByMatrix(problem)])
+        self._routes = Choice(
+            "products with Ψ", problem.options, [_ByGalerkin(problem), _ByMatrix(problem)]
+        )
 
     def _matvec(self, v: Any) -> Any:
         return self._product(lambda products: products.times, v)

@@ -86,7 +86,7 @@ class Problem:
     @cached_property
     def mirrored(self) -> Problem:
         """The problem with every rate negated, whose Ψ is this one's Ψ̂."""
-        sources = [(N, -rates) for N, rates in self.model.sources]
+        sources = [(N, -rates) for N, rates in self.model._sources]
         return self._twin(self.model.transitions, -self.model.rates, sources)
 
     @cached_property
@@ -94,12 +94,19 @@ class Problem:
         """The problem backwards in time. Every phase must have a positive probability."""
         if self.balance.is_reversible:
             return self
-        sources = [(time_reversed(N, stationary_law(N, self.options).law), c) for N, c in self.model.sources]
-        other = self._twin(time_reversed(self.model.transitions, self.balance.law), self.model.rates, sources)
+        sources = [
+            (time_reversed(N, stationary_law(N, self.options).law), c)
+            for N, c in self.model._sources
+        ]
+        other = self._twin(
+            time_reversed(self.model.transitions, self.balance.law), self.model.rates, sources
+        )
         other.reversed = self
         return other
 
-    def _twin(self, transitions: Sparse, rates: Array, sources: list[tuple[Sparse, Array]]) -> Problem:
+    def _twin(
+        self, transitions: Sparse, rates: Array, sources: list[tuple[Sparse, Array]]
+    ) -> Problem:
         """Another problem with the same π, and factors as large."""
         model = FluidModel._derived(transitions, rates, sources)
         other = Problem(model, self.options, replace(self.balance, model=model))
@@ -115,6 +122,10 @@ class Problem:
         """The problem without phases that are never, or all but never, visited."""
         if phases.size == self.model.phases:
             return self
-        model = FluidModel._derived(restricted(self.model.transitions, phases), self.model.rates[phases])
+        model = FluidModel._derived(
+            restricted(self.model.transitions, phases), self.model.rates[phases]
+        )
         law, closed = self.balance.law.take(phases), np.arange(phases.size)
-        return Problem(model, self.options, replace(self.balance, model=model, law=law, closed=closed))
+        return Problem(
+            model, self.options, replace(self.balance, model=model, law=law, closed=closed)
+        )

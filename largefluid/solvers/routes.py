@@ -58,19 +58,21 @@ def find_psi_hat(problem: Problem, entrywise: bool = False) -> Matrix:
     return find_returns(problem.mirrored, entrywise).psi if psi_hat is None else psi_hat
 
 
-def normwise_objection(problem: Problem) -> str | None:
-    """What rules out every route that is accurate only in norm."""
-    if problem.options.method == GALERKIN:
-        return "The method galerkin was asked for."
-    is_small = max(problem.model.rising.size, problem.model.falling.size) < _SMALLEST_SIDE
-    return problem.options.normwise_objection or ("The model is too small." if is_small else None)
+def normwise_objection(problem: Problem, route: str) -> str | None:
+    """What rules out a route that is accurate only in norm, whichever it is."""
+    options, model = problem.options, problem.model
+    if options.normwise_objection or options.method == route:
+        return options.normwise_objection
+    if options.method != "auto":
+        return f"The method {options.method} was asked for."
+    is_small = max(model.rising.size, model.falling.size) < _SMALLEST_SIDE
+    return "The model is too small." if is_small else None
 
 
 def galerkin_objection(problem: Problem) -> str | None:
     """What rules out products with Ψ by the Galerkin route."""
-    if problem.options.method != GALERKIN or problem.options.entrywise:
-        if objection := normwise_objection(problem):
-            return problem.options.normwise_objection or objection
+    if objection := normwise_objection(problem, GALERKIN):
+        return objection
     if not (problem.model.rising.size and problem.model.falling.size):
         return "The level moves in one direction only."
     return "At zero drift no mode decays." if problem.balance.recurrence == "null" else None
@@ -197,7 +199,7 @@ class DeflatedDoubling(Doubling):
         return (min(typical, 100 * min(bounds(model))),) * 2
 
     def objection(self) -> str | None:
-        if objection := normwise_objection(self.problem):
+        if objection := normwise_objection(self.problem, self.name):
             return objection
         if 10 * self.sides[0] < self.sides[1]:
             return "With sides so unequal, a step is hardly dearer than a test of rank."
@@ -227,7 +229,7 @@ class LowRankADI(PsiRoute):
 
     def objection(self) -> str | None:
         problem = self.problem
-        if objection := normwise_objection(problem) or adi.objection(
+        if objection := normwise_objection(problem, self.name) or adi.objection(
             problem.censored, problem.balance
         ):
             return objection
@@ -275,18 +277,31 @@ class GalerkinRows(PsiRoute):
 
     def cost(self, machine: Machine) -> Cost:
         row = Forecast(self.problem, self.tolerance, walls=1).best()
-        seconds = self.problem.options.loading_seconds + self.problem.model.rising.size * row.sparse_seconds / 4
+        seconds = (
+            self.problem.options.loading_seconds
+            + self.problem.model.rising.size * row.sparse_seconds / 4
+        )
         memory = row.sparse_bytes + 8.0 * math.prod(self.sides)
         return Cost(self.problem.model.rising.size, sparse_seconds=seconds, sparse_bytes=memory)
 
     def run(self) -> Returns:
         from .galerkin.returns import Products
 
-        problem, p, q = self.problem, self.problem.model.rising.size, self.problem.model.falling.size
-        problem.backend.caller.require(8.0 * p * q, f"A {p:,} × {q:,} return matrix", "Use return_operator.")
+        problem, p, q = (
+            self.problem,
+            self.problem.model.rising.size,
+            self.problem.model.falling.size,
+        )
+        problem.backend.caller.require(
+            8.0 * p * q, f"A {p:,} × {q:,} return matrix", "Use return_operator."
+        )
         products, psi = Products(problem, self.tolerance / 8), np.empty((p, q))
         for i in range(p):
             with problem.options.log.muted():
                 psi[i] = np.maximum(products.left_times(np.eye(1, p, i)[0]), 0)
             problem.options.log.step(self.name, i + 1, float(i + 1 < p), math.nan, p)
-        return self.accepted(self.checked(Returns(problem.backend.matrix(psi), None, p, 2 * products.error, self.name)))
+        return self.accepted(
+            self.checked(
+                Returns(problem.backend.matrix(psi), None, p, 2 * products.error, self.name)
+            )
+        )

@@ -38,13 +38,15 @@ class Mixing(NamedTuple):
 
 
 class Spectrum:
-    """T + θC has a positive eigenvector for each tilt θ. Its eigenvalue is zero at θ = 0 and at η."""
+    """T + θC has a positive eigenvector for each tilt θ. Its eigenvalue is zero at 0 and at η."""
 
     def __init__(self, balance: Balance, fill: Fill, options: Options) -> None:
         self.balance, self.model, self.fill, self.options = balance, balance.model, fill, options
         self.vector = np.ones(self.model.phases)  # the latest, from which sweeps go on
 
-    def sweeps(self, most_passes: float = MOST_PASSES, report: Callable[[int, float], None] | None = None) -> GaussSeidel:
+    def sweeps(
+        self, most_passes: float = MOST_PASSES, report: Callable[[int, float], None] | None = None
+    ) -> GaussSeidel:
         from ..linalg.gauss_seidel import GaussSeidel
 
         return GaussSeidel(self.model.transitions, most_passes, report)
@@ -69,10 +71,14 @@ class Spectrum:
         if not tilt:
             return Scaled.of(np.ones(self.model.phases))
         if not self.routes[0].objection():
-            return Scaled.product(Scaled.of(growth_rate(*source, tilt)[1]) for source in self.model.sources)
+            return Scaled.product(
+                Scaled.of(growth_rate(*source, tilt)[1]) for source in self.model._sources
+            )
         with own_threads():
             diagonal = self.model.outflow - tilt * self.model.rates
-            return Scaled.of(self.sweeps().perron(diagonal, self.vector.copy(), 1e-12, share=0.3).vector)
+            return Scaled.of(
+                self.sweeps().perron(diagonal, self.vector.copy(), 1e-12, share=0.3).vector
+            )
 
     @cached_property
     def mixing(self) -> Mixing:
@@ -84,15 +90,23 @@ class Spectrum:
         n, outflow = self.model.phases, self.model.outflow
         if not outflow.all():
             return Mixing(math.inf, math.inf, "The chain has a phase that is never left.")
-        budget = 20 * self.fill.factor_seconds / sweep_cost(self.model.transitions, 1).sparse_seconds
-        sweeps, x = self.sweeps(min(max(budget, 300), MOST_PASSES)), np.random.default_rng(0).uniform(1, 2, n)
+        budget = (
+            20 * self.fill.factor_seconds / sweep_cost(self.model.transitions, 1).sparse_seconds
+        )
+        sweeps, x = (
+            self.sweeps(min(max(budget, 300), MOST_PASSES)),
+            np.random.default_rng(0).uniform(1, 2, n),
+        )
         error, spread, amplification = 1.0, 1.0, 1.0
         try:
             with own_threads():
                 while error > 1e-3 / math.sqrt(n):
                     if spread < 100 * EPS:
                         raise AccuracyError("The phases fall into groups that sweeps cannot weigh.")
-                    x, spread = (found := sweeps.perron(outflow, x, spread / 50)).vector, found.spread
+                    x, spread = (
+                        (found := sweeps.perron(outflow, x, spread / 50)).vector,
+                        found.spread,
+                    )
                     error = float(np.ptp(x) / x.max())
                     amplification = max(amplification, error / max(spread, EPS))
         except AccuracyError as failure:
@@ -110,7 +124,9 @@ class _DecayRoute(Route[Inexact]):
         ceiling = float(np.min(model.outflow[model.rising] / model.rates[model.rising]))
         tolerance = max(min(self.spectrum.options.rtol or 1, LAW_TOLERANCE * 100) / 1000, 4 * EPS)
         guess = balance.margin / (balance.typical_rise or 1 / ceiling)
-        return by_root_search(excess, guess, ceiling, tolerance).conditioned(balance.condition, order=1)
+        return by_root_search(excess, guess, ceiling, tolerance).conditioned(
+            balance.condition, order=1
+        )
 
 
 class _ByProductForm(_DecayRoute):
@@ -119,17 +135,21 @@ class _ByProductForm(_DecayRoute):
     name = "product form"
 
     def objection(self) -> str | None:
-        sizes = [rates.size for _, rates in self.model.sources]
-        if len(sizes) > 1 and max(sizes) <= _LARGEST_FACTOR and self.balance.closed.size == self.phases:
+        sizes = [rates.size for _, rates in self.model._sources]
+        if (
+            len(sizes) > 1
+            and max(sizes) <= _LARGEST_FACTOR
+            and self.balance.closed.size == self.phases
+        ):
             return None
         return "No builder has told of independent sources."
 
     def cost(self, machine: Machine) -> Cost:
-        return Cost(sparse_seconds=0.03 * len(self.model.sources))
+        return Cost(sparse_seconds=0.03 * len(self.model._sources))
 
     def run(self) -> Inexact:
         def excess(tilt: float, tolerance: float) -> tuple[float, float]:
-            found = [growth_rate(*source, tilt)[0] for source in self.model.sources]
+            found = [growth_rate(*source, tilt)[0] for source in self.model._sources]
             total = sum(found[1:], found[0])
             return float(total.value), float(total.error)
 
@@ -148,15 +168,22 @@ class _BySweeps(_DecayRoute):
 
     def run(self) -> Inexact:
         spectrum, model, balance = self.spectrum, self.model, self.balance
-        rival = spectrum.routes[2].cost(Machine(1)).sparse_seconds / sweep_cost(model.transitions, 1).sparse_seconds
-        sweeps = spectrum.sweeps(min(max(rival, 1000), MOST_PASSES), spectrum.options.log.counter("sweeps for η"))
+        rival = (
+            spectrum.routes[2].cost(Machine(1)).sparse_seconds
+            / sweep_cost(model.transitions, 1).sparse_seconds
+        )
+        sweeps = spectrum.sweeps(
+            min(max(rival, 1000), MOST_PASSES), spectrum.options.log.counter("sweeps for η")
+        )
         if spectrum.mixing.failure:
             raise AccuracyError(spectrum.mixing.failure)
 
         def excess(tilt: float, tolerance: float) -> tuple[float, float]:
             is_heavy = balance.margin < _HEAVY
             tolerance = 0.0 if is_heavy else tolerance
-            found = sweeps.perron(model.outflow - tilt * model.rates, spectrum.vector, max(tolerance, 20 * EPS), 0.1)
+            found = sweeps.perron(
+                model.outflow - tilt * model.rates, spectrum.vector, max(tolerance, 20 * EPS), 0.1
+            )
             spectrum.vector = found.vector
             if not is_heavy:
                 return math.log(found.estimate), found.spread + EPS
@@ -173,9 +200,13 @@ class _ByPivots(_DecayRoute):
 
     def cost(self, machine: Machine) -> Cost:
         fill = self.spectrum.fill
-        return Cost(sparse_seconds=35 * (3e-4 + fill.factor_seconds), sparse_bytes=30 * fill.entries)
+        return Cost(
+            sparse_seconds=35 * (3e-4 + fill.factor_seconds), sparse_bytes=30 * fill.entries
+        )
 
     def run(self) -> Inexact:
         size = self.cost(Machine(1)).sparse_bytes
-        self.spectrum.options.backend.caller.require(size, "A sparse factorization", "Use a larger machine.")
+        self.spectrum.options.backend.caller.require(
+            size, "A sparse factorization", "Use a larger machine."
+        )
         return by_bisection(self.model)

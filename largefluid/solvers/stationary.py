@@ -28,7 +28,7 @@ _NUDGE = 1e-4  # of each entry, from which sweeps must find their way back
 
 
 class Stationary(NamedTuple):
-    """π with its relative error in roundings. Unless the chain is reversible, it ends at `RAREST`."""
+    """π with its relative error in roundings. It ends at `RAREST`, unless it is reversible."""
 
     law: Scaled
     roundings: float
@@ -42,7 +42,9 @@ def stationary_law(N: Sparse, options: Options) -> Stationary:
         pi, error = stationary_vector(N, options.backend), EPS
     else:
         elimination = _ByElimination(N, options)
-        pi, error = Choice("π", options, [_BySweeps(elimination), elimination]).answer(lambda found: found)
+        pi, error = Choice("π", options, [_BySweeps(elimination), elimination]).answer(
+            lambda found: found
+        )
     return Stationary(Scaled.of(np.where(pi > RAREST, pi, 0)), max(error / EPS, 1.0), False)
 
 
@@ -52,7 +54,7 @@ def time_reversed(N: Sparse, pi: Scaled) -> Sparse:
     for rows in spans(N.shape[0], 100_000):
         entries = slice(back.indptr[rows.start], back.indptr[rows.stop])
         counts = np.diff(back.indptr[rows.start : rows.stop + 1])
-        mantissa, power = (np.repeat(part[rows], counts) for part in pi)
+        mantissa, power = pi.take(np.repeat(np.arange(rows.start, rows.stop), counts))
         back.data[entries] *= pi.take(back.indices[entries]).values(power) / mantissa
     return back
 
@@ -75,11 +77,15 @@ class _ByElimination(Route[tuple[Array, float]]):
 
     def cost(self, machine: Machine) -> Cost:
         core = min(2 * self.fill.entries**0.5, 0.6 * self.phases)  # the phases that are left dense
-        return Cost(0, machine.inverse(core), 24 * core**2, 2e-6 * self.N.nnz + 3e-8 * self.fill.entries)
+        return Cost(
+            0, machine.inverse(core), 24 * core**2, 2e-6 * self.N.nnz + 3e-8 * self.fill.entries
+        )
 
     def run(self) -> tuple[Array, float]:
         backend = self.options.backend
-        backend.require(self.cost(backend.machine).blocks, f"The stationary law of {self.phases:,} phases")
+        backend.require(
+            self.cost(backend.machine).blocks, f"The stationary law of {self.phases:,} phases"
+        )
         return stationary_vector(self.N, backend), EPS
 
 
@@ -100,8 +106,12 @@ class _BySweeps(Route[tuple[Array, float]]):
         from ..linalg.gauss_seidel import GaussSeidel
 
         machine, log, outflow = self.options.backend.machine, self.options.log, row_sums(self.N)
-        budget = 2 * self.rival.cost(machine).seconds(machine) / sweep_cost(self.N, 1).sparse_seconds
-        sweeps = GaussSeidel(sp.csr_array(self.N.T), min(max(budget, 500), MOST_PASSES), log.counter("sweeps for π"))
+        budget = (
+            2 * self.rival.cost(machine).seconds(machine) / sweep_cost(self.N, 1).sparse_seconds
+        )
+        sweeps = GaussSeidel(
+            sp.csr_array(self.N.T), min(max(budget, 500), MOST_PASSES), log.counter("sweeps for π")
+        )
         with own_threads():
             first = sweeps.perron(outflow, 1 / outflow, 20 * EPS).vector
             # A residual does not show how groups that hardly meet are weighed. A second start does.
@@ -110,5 +120,7 @@ class _BySweeps(Route[tuple[Array, float]]):
         first, second = first / first.sum(), second / second.sum()
         error = float(np.max(np.abs(first / second - 1), where=second > RAREST, initial=EPS))
         if not error <= (TRUSTED if self.phases <= AFFORDABLE_PHASES else PSI_TOLERANCE):
-            raise AccuracyError(f"Sweeps for the stationary law from two starts differ by {error:.0e}.")
+            raise AccuracyError(
+                f"Sweeps for the stationary law from two starts differ by {error:.0e}."
+            )
         return second, error

@@ -21,7 +21,9 @@ from ...errors import AccuracyError
 _SPARE_DIGITS = 30  # beyond those that the orthogonalization cancels
 
 
-def leja_order(rates: Array, importance: Array, first: list[float], height: float, count: int) -> tuple[Array, Array]:
+def leja_order(
+    rates: Array, importance: Array, first: list[float], height: float, count: int
+) -> tuple[Array, Array]:
     """Exponents, each where those before it approximate worst, and the error after each.
 
     The error of projecting e^(μx) on the half-line is the Blaschke product Π |μ − λ| / |μ + λ|.
@@ -82,12 +84,17 @@ class Basis:
             height, outward = Decimal(top or self.height), slice(None, None, -1 if top else 1)
             near, far = [self._exponentials(x, tilt) for x in (Decimal(0), height)][outward]
             rates = (self._rates - Decimal(tilt)) * (-1 if top else 1)
-            each = (_power_integral(order, height, *parts) for parts in zip(rates, near, far, strict=True))
+            each = (
+                _power_integral(order, height, *parts)
+                for parts in zip(rates, near, far, strict=True)
+            )
             return self._orthonormal(np.array(list(each)))
 
     def _precision(self, more: int = 0) -> AbstractContextManager[Any]:
         traps = [decimal.InvalidOperation, decimal.DivisionByZero]
-        context = decimal.Context(self._digits + more, Emin=decimal.MIN_EMIN, Emax=decimal.MAX_EMAX, traps=traps)
+        context = decimal.Context(
+            self._digits + more, Emin=decimal.MIN_EMIN, Emax=decimal.MAX_EMAX, traps=traps
+        )
         return decimal.localcontext(context)
 
     def _exponentials(self, x: Decimal, tilt: float = 0.0) -> Any:
@@ -97,7 +104,9 @@ class Basis:
         height, decay = Decimal(self.height), Decimal(tilt) * x
         powers = (rate * (x - height if rate > 0 else x) for rate in self._rates)
         scale = (-decay).exp()
-        return np.array([scale * p.exp() if p > -2000 - 3 * self._digits else Decimal(0) for p in powers])
+        return np.array(
+            [scale * p.exp() if p > -2000 - 3 * self._digits else Decimal(0) for p in powers]
+        )
 
     def _end_values(self) -> tuple[Any, Any]:
         with self._precision():
@@ -132,8 +141,10 @@ class Basis:
             return (values / np.array(self._norms)).astype(float)
 
 
-def _power_integral(order: int, height: Decimal, rate: Decimal, near: Decimal, far: Decimal) -> Decimal:
-    """∫ f d(y^order) from 0 to the height, for an exponential f with those values at the two ends."""
+def _power_integral(
+    order: int, height: Decimal, rate: Decimal, near: Decimal, far: Decimal
+) -> Decimal:
+    """∫ f d(y^order) from 0 to the height, for an exponential f with those end values."""
     z = -rate * height
     if abs(z) < order + 20:  # the closed form would cancel
         total, term, k = Decimal(0), Decimal(1), order
@@ -148,7 +159,7 @@ def _power_integral(order: int, height: Decimal, rate: Decimal, near: Decimal, f
 def _real_schur(S: Array) -> tuple[Array, Array]:
     """σ and an orthogonal W such that WᵀSW has the blocks [0 −σ; σ 0].
 
-    The exponents span many decades. Jacobi's method keeps the digits of the small σ, where QR would not.
+    Over many decades, Jacobi's method keeps the digits of the small σ, where QR would not.
     """
     values, left, right, work, _, failed = lapack.dgejsv(S, joba=2, jobu=0, jobv=0, jobr=0, jobp=0)
     W = np.stack([right[:, ::2], left[:, ::2]], axis=2).reshape(S.shape)

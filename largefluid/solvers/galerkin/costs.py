@@ -44,11 +44,17 @@ class Forecast:
             passes_per_digit = self.problem.spectrum.mixing.passes_per_digit
         passes = min(passes_per_digit * (self.digits + 5), 1e9)
         vectors = 7 * (4 if self.is_single else 8) + 12
-        return self._cost(round(passes), passes * self.pass_seconds, vectors * self.size * fill.phases)
+        return self._cost(
+            round(passes), passes * self.pass_seconds, vectors * self.size * fill.phases
+        )
 
     def by_factors(self) -> Cost:
         fill, shifts = self.problem.fill, self.size / 2
-        seconds = 2 * shifts * (2 * fill.factor_seconds + 3e-4 + _GMRES_STEPS * (3 * fill.solve_seconds + 3e-5))
+        seconds = (
+            2
+            * shifts
+            * (2 * fill.factor_seconds + 3e-4 + _GMRES_STEPS * (3 * fill.solve_seconds + 3e-5))
+        )
         memory = 24 * shifts * fill.entries + 100 * self.size * self.phases
         return self._cost(2 * _GMRES_STEPS, seconds / min(self.threads, shifts) ** 0.8, memory)
 
@@ -58,4 +64,9 @@ class Forecast:
     def _cost(self, steps: int, seconds: float, memory: float) -> Cost:
         setup = 0.03 + 1e-6 * self.phases + 5e-8 * self.transitions
         memory += 16 * self.transitions + 300 * self.phases
-        return Cost(steps, sparse_seconds=setup + seconds, sparse_bytes=memory, checkpoint=8.0 * self.size * self.phases)
+        return Cost(
+            steps,
+            sparse_seconds=setup + seconds,
+            sparse_bytes=memory,
+            checkpoint=8.0 * self.size * self.phases,
+        )

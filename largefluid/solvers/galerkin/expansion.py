@@ -40,7 +40,13 @@ class Space:
     """
 
     def __init__(
-        self, system: System, exponents: Array, errors: Array, height: float, inner: Choice[Inner], options: Options
+        self,
+        system: System,
+        exponents: Array,
+        errors: Array,
+        height: float,
+        inner: Choice[Inner],
+        options: Options,
     ) -> None:
         self.system, self.exponents, self.errors, self.height = system, exponents, errors, height
         self.inner, self.options, self.steps = inner, options, 0
@@ -72,7 +78,9 @@ class Expansion:
         change: What the last stage added to Z.
     """
 
-    def __init__(self, space: Space, given: Array, size: int, tolerance: float, key: str | None = None) -> None:
+    def __init__(
+        self, space: Space, given: Array, size: int, tolerance: float, key: str | None = None
+    ) -> None:
         self.space, self.system, self.tolerance = space, space.system, tolerance
         self.inflow = np.maximum(self.system.c, 0) * given
         self._key, self._checkpoints = key or "", key and space.options.checkpoints
@@ -122,7 +130,9 @@ class Expansion:
             change, first, last = solver.correction(R, target, self._progress(solver, measuring))
             del R
             if not last <= first / 4:
-                raise AccuracyError(f"The iteration stalled at a relative error of {self._left:.0e}.")
+                raise AccuracyError(
+                    f"The iteration stalled at a relative error of {self._left:.0e}."
+                )
             self.Z += change
             size, norm = _norm(change), _norm(self.Z)
             if measuring:
@@ -136,7 +146,9 @@ class Expansion:
             if size > previous / 4:  # rounding now makes as much error as a round removes
                 if size <= 100 * LAW_TOLERANCE * norm:
                     return
-                raise AccuracyError(f"Rounding stopped the iteration at a relative {size / norm:.0e}.")
+                raise AccuracyError(
+                    f"Rounding stopped the iteration at a relative {size / norm:.0e}."
+                )
             previous = size
 
     def _progress(self, solver: InnerSolver, measuring: bool) -> Callable[[float], None]:
@@ -147,7 +159,11 @@ class Expansion:
             left = min(start * share, 1.0)
             digits = math.log10(max(left / self.tolerance, 1)) + (0 if measuring else 2)
             gained = -math.log10(max(share, 1e-16))
-            expected = space.steps + round(digits * (space.steps - began) / gained) if gained > 0.5 else None
+            expected = (
+                space.steps + round(digits * (space.steps - began) / gained)
+                if gained > 0.5
+                else None
+            )
             space.options.log.step(ROUTE, space.steps, left, math.nan, expected)
 
         return report

@@ -22,12 +22,18 @@ from .basis import Basis
 from .system import Correction, Progress, System
 
 _MOST_STEPS = 80
-_TOLERANCE = 1e-10  # far below the target, as the equation for y is ill conditioned in heavy traffic
+_TOLERANCE = (
+    1e-10  # far below the target, as the equation for y is ill conditioned in heavy traffic
+)
 _GAIN = 1e-7  # of one round, allowing for that and for the rounding in the factors
 
 
 def through_ends(
-    basis: Basis, speeds: Array, shifted: Callable[[Any], Any], R: Array, find_ends: Callable[[Array], Array]
+    basis: Basis,
+    speeds: Array,
+    shifted: Callable[[Any], Any],
+    R: Array,
+    find_ends: Callable[[Array], Array],
 ) -> Array:
     """M⁻¹R. `shifted` solves the independent systems, a column each, and `find_ends` that for y."""
     free = shifted(np.ascontiguousarray(R).view(complex)).view(float)
@@ -57,13 +63,23 @@ class Factors:
 
         def operator(flat: Array) -> Array:
             outflow = root / 2 * flat.reshape(shape) @ self.basis.ends
-            return flat + (root * self._shifted(outflow.view(complex)).view(float) @ self.basis.ends.T).ravel()
+            return (
+                flat
+                + (
+                    root * self._shifted(outflow.view(complex)).view(float) @ self.basis.ends.T
+                ).ravel()
+            )
 
         def find_ends(free: Array) -> Array:
             A, b = LinearOperator((free.size,) * 2, operator, dtype=float), (root * free).ravel()
             y, failed = gmres(
-                A, b, rtol=_TOLERANCE, restart=_MOST_STEPS, maxiter=2,
-                callback=progress, callback_type="pr_norm",
+                A,
+                b,
+                rtol=_TOLERANCE,
+                restart=_MOST_STEPS,
+                maxiter=2,
+                callback=progress,
+                callback_type="pr_norm",
             )
             if failed and not np.linalg.norm(A @ y - b) <= _GAIN * np.linalg.norm(b):
                 raise AccuracyError("GMRES did not converge on the flows across the walls.")

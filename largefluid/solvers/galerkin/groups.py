@@ -36,7 +36,10 @@ class Groups:
         Z, self.Y = cut(self.weight), cut(test)
         NZ, moves = sp.csr_array(N @ Z), cut(test * q) - (sp.csr_array(self.Y.T) @ N).T
         self.tests = sp.hstack([sp.csr_array(moves), cut(test * c)], format="csr")
-        self.generator, self.c = (moves.T @ Z).toarray(), np.bincount(member, test * c * self.weight)
+        self.generator, self.c = (
+            (moves.T @ Z).toarray(),
+            np.bincount(member, test * c * self.weight),
+        )
         self.signs = np.sign(self.c)[:, None] / 2
         self.arrays = member, self.weight, NZ.indptr, NZ.indices, NZ.data
 
@@ -46,6 +49,8 @@ def _grouping(system: System, right: Array, left: Array) -> Indices:
     sample = slice(None, None, 1 + len(right) // 100_000)
     height = right / system.scale
     shares = np.arange(1, BANDS) / BANDS
-    edges = np.quantile(height[sample], shares, weights=(left * right)[sample], method="inverted_cdf")
+    edges = np.quantile(
+        height[sample], shares, weights=(left * right)[sample], method="inverted_cdf"
+    )
     key = 3 * np.searchsorted(edges, height) + np.sign(system.c).astype(int) + 1
     return (np.cumsum(np.bincount(key) > 0) - 1)[key]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Callable
 from functools import cached_property, lru_cache
 from typing import Any
@@ -21,7 +22,9 @@ from .groups import Groups
 from .sweeps import Sweeps
 from .system import InnerSolver, System
 
-Modes = Callable[[], tuple[Scaled, Scaled]]  # the right and left slowest mode, in the unscaled unknowns
+Modes = Callable[
+    [], tuple[Scaled, Scaled]
+]  # the right and left slowest mode, in the unscaled unknowns
 
 _MOST_PASSES = 20_000
 
@@ -40,21 +43,30 @@ class InnerRoute(Route[Inner]):
         self.options = forecast.problem.options
 
     def run(self) -> Inner:
-        solver = lru_cache(self.kept)(self.solver)
-        return lambda basis: (self._require_room(basis), solver(basis))[1]
+        return lru_cache(self.kept)(self._prepared)
 
+    @abstractmethod
     def solver(self, basis: Basis) -> InnerSolver:
-        raise NotImplementedError
+        """The solver for that basis."""
 
-    def _require_room(self, basis: Basis) -> None:
+    def _prepared(self, basis: Basis) -> InnerSolver:
         size = self.cost(Machine(1)).sparse_bytes * basis.size / self.forecast.size
         what = f"The Galerkin route by {self.name}, with {basis.size} exponentials,"
-        self.options.backend.caller.require(size, what, "Ask for a larger rtol, or use a larger machine.")
+        self.options.backend.caller.require(
+            size, what, "Ask for a larger rtol, or use a larger machine."
+        )
+        return self.solver(basis)
 
 
 class BySweeps(InnerRoute):
     def __init__(
-        self, system: System, forecast: Forecast, kept: int, modes: Modes, dtype: Any, twin: BySweeps | None = None
+        self,
+        system: System,
+        forecast: Forecast,
+        kept: int,
+        modes: Modes,
+        dtype: Any,
+        twin: BySweeps | None = None,
     ) -> None:
         super().__init__(system, forecast, kept)
         self.modes, self.dtype, self.twin = modes, dtype, twin
@@ -64,7 +76,9 @@ class BySweeps(InnerRoute):
     def cost(self, machine: Machine) -> Cost:
         cost = self.forecast.by_sweeps()
         factor = 1.0 if self.name == "sweeps" else 1.7
-        return Cost(sparse_seconds=factor * cost.sparse_seconds, sparse_bytes=factor * cost.sparse_bytes)
+        return Cost(
+            sparse_seconds=factor * cost.sparse_seconds, sparse_bytes=factor * cost.sparse_bytes
+        )
 
     @cached_property
     def groups(self) -> Groups:
@@ -73,8 +87,13 @@ class BySweeps(InnerRoute):
         system, (right, left) = self.system, self.modes()
         powers = np.frexp(system.scale)[1]
         right, left = right.take(system.order), left.take(system.order)
-        scaled = Scaled.of(right.mantissa, right.power + powers), Scaled.of(left.mantissa * system.pace, left.power - powers)
-        return Groups(system, *(np.maximum(x.values(x.power.max()), SMALLEST_ENTRY) for x in scaled))
+        scaled = (
+            Scaled.of(right.mantissa, right.power + powers),
+            Scaled.of(left.mantissa * system.pace, left.power - powers),
+        )
+        return Groups(
+            system, *(np.maximum(x.values(x.power.max()), SMALLEST_ENTRY) for x in scaled)
+        )
 
     def solver(self, basis: Basis) -> InnerSolver:
         mixing = self.forecast.problem.spectrum.mixing

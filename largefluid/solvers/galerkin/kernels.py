@@ -28,7 +28,7 @@ def _gather(row: Any, sign: float, first: int, last: int, indices: Any, N: Any, 
 def _divide(row: Any, q: float, c: float, level: Any) -> None:
     """row ← D⁻¹row for D = q + cS + |c|(b₀b₀ᵀ + b₁b₁ᵀ)/2.
 
-    G = (q + cS)⁻¹ is a complex division in each pair of lanes, and Woodbury's formula adds the rest.
+    G = (q + cS)⁻¹ is a complex division in each pair of lanes. Woodbury's formula adds the rest.
     """
     m, half, has_top = level.shape[1], abs(c) / 2, level.shape[0] > 2
     y0 = y1 = w00 = w01 = w11 = skew = like(row, 0)

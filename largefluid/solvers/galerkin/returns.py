@@ -35,11 +35,22 @@ class Products:
     """
 
     def __init__(self, problem: Problem, tolerance: float) -> None:
-        self.problem, self.model, self.tolerance, self.error = problem, problem.model, tolerance, 0.0
+        self.problem, self.model, self.tolerance, self.error = (
+            problem,
+            problem.model,
+            tolerance,
+            0.0,
+        )
         balance = problem.balance
         # Transient phases may be slower than η, and then no tilt is safe.
-        self.is_tilted = balance.recurrence == "positive" and balance.closed.size == self.model.phases
-        self.slowest = problem.spectrum.decay_rate.value / 2 if self.is_tilted else abs(problem.rough_decay_rate) / 10
+        self.is_tilted = (
+            balance.recurrence == "positive" and balance.closed.size == self.model.phases
+        )
+        self.slowest = (
+            problem.spectrum.decay_rate.value / 2
+            if self.is_tilted
+            else abs(problem.rough_decay_rate) / 10
+        )
         self.tilt = self.slowest * self.is_tilted
 
     @property
@@ -71,10 +82,19 @@ class Products:
         fastest = 2 * np.max(model.outflow[moving] / np.abs(model.rates[moving]))
         rates = -np.geomspace(self.slowest, fastest + self.slowest, 4 * MOST_EXPONENTS)
         exponents, errors = leja_order(rates, np.ones(rates.size), [], math.inf, MOST_EXPONENTS)
-        system = System(N, sign * model.rates, sign * self.tilt, leak, np.zeros(model.phases, int), blas_threads())
+        system = System(
+            N,
+            sign * model.rates,
+            sign * self.tilt,
+            leak,
+            np.zeros(model.phases, int),
+            blas_threads(),
+        )
         forecast = Forecast(problem, self.tolerance, walls=1)
         inner = inner_solvers(system, lambda: problem.modes(self.tilt)[::-sign], forecast, kept=2)
-        return Space(system, exponents, errors ** (1 + self.is_tilted), math.inf, inner, problem.options)
+        return Space(
+            system, exponents, errors ** (1 + self.is_tilted), math.inf, inner, problem.options
+        )
 
     def _outflow(self, space: Space, given: Array, size: float, rows: bool) -> Array:
         model, system = self.model, space.system
@@ -83,10 +103,15 @@ class Products:
         if not size:
             return np.zeros(side.size)
         unit = np.abs(given).max()
-        found = Expansion(space, (given / unit)[system.order], space.size_for(self.tolerance), self.tolerance / 10)
+        found = Expansion(
+            space, (given / unit)[system.order], space.size_for(self.tolerance), self.tolerance / 10
+        )
         while True:
             basis = found.basis
-            value, change = (unit * weights * system.by_phase(X @ basis.ends[0].astype(X.dtype))[side] for X in (found.Z, found.change))
+            value, change = (
+                unit * weights * system.by_phase(X @ basis.ends[0].astype(X.dtype))[side]
+                for X in (found.Z, found.change)
+            )
             error = (np.abs(change).max() if rows else np.abs(change).sum()) / size + 20 * EPS
             if not rows:  # the transposed rows do not sum to zero, so each jump leaks a rounding
                 times = found.Z @ basis.rotated(basis.integrals(1, self.tilt))
@@ -96,6 +121,6 @@ class Products:
                 return value
             if not found.refine(error / self.tolerance):
                 raise AccuracyError(
-                    f"The estimated error of a product with Ψ is {error:.1e}, above {self.tolerance:.0e}. "
-                    "Ask for a larger rtol."
+                    f"The estimated error of a product with Ψ is {error:.1e}, above "
+                    f"{self.tolerance:.0e}. Ask for a larger rtol."
                 )

@@ -25,11 +25,19 @@ _PATIENCE = 40  # steps without progress, after which a fresh start does better
 
 
 class Sweeps:
-    """The passes for one basis. In single precision they are twice as fast, and gain 4 digits a round."""
+    """The passes for one basis. Single precision is twice as fast, and gains 4 digits a round."""
 
     steps_per_report = 2
 
-    def __init__(self, system: System, groups: Groups, basis: Basis, dtype: Any, amplification: float, most_passes: float) -> None:
+    def __init__(
+        self,
+        system: System,
+        groups: Groups,
+        basis: Basis,
+        dtype: Any,
+        amplification: float,
+        most_passes: float,
+    ) -> None:
         self.system, self.groups, self.basis, self.dtype = system, groups, basis, dtype
         self.amplification, self.level = amplification, level(basis, dtype)
         self._gain, self._passes_left = 1e-4 if dtype is np.float32 else 1e-7, most_passes
@@ -37,7 +45,13 @@ class Sweeps:
 
         shifts = 1j * basis.sigma[:, None, None] * np.diag(groups.c)
         self._inverses, ends = np.linalg.inv(shifts + groups.generator), basis.ends.view(complex)
-        coupling = np.einsum("aj,bj,jgh->gahb", ends.conj(), ends, self._inverses * np.abs(groups.c) / 2, optimize=True)
+        coupling = np.einsum(
+            "aj,bj,jgh->gahb",
+            ends.conj(),
+            ends,
+            self._inverses * np.abs(groups.c) / 2,
+            optimize=True,
+        )
         size = groups.c.size * len(ends)
         self._ends_inverse = np.linalg.inv(np.eye(size) + coupling.real.reshape(size, size))
 
@@ -59,7 +73,11 @@ class Sweeps:
             alpha = rho / self._pass(p, t, v, shadow)[1]
             square = dot(r, -alpha, v, r)[0]
             ww, wr = self._pass(r, t, w, r)
-            omega = math.copysign(max(abs(wr), _LEAST_ANGLE * math.sqrt(ww * square)), wr) / ww if ww else 1.0
+            omega = (
+                math.copysign(max(abs(wr), _LEAST_ANGLE * math.sqrt(ww * square)), wr) / ww
+                if ww
+                else 1.0
+            )
             if not math.isfinite(alpha * omega):
                 break
             system.each_panel(kernels.add_two, x, 1.0, alpha, p, omega, r)
@@ -83,10 +101,20 @@ class Sweeps:
         system.with_scratch(self._row, kernels.backward, system.chain, self.level, v, t)
         moves, flows = system.restrict(self.groups.tests, t).reshape(2, -1, basis.size)
         turned = (1j * basis.sigma * flows.view(complex)).view(float)
-        return -self._lumped(moves + turned + self.groups.signs * (flows @ basis.ends.T) @ basis.ends)
+        return -self._lumped(
+            moves + turned + self.groups.signs * (flows @ basis.ends.T) @ basis.ends
+        )
 
     def _forward(self, xi: Array, v: Any, t: Any, w: Any) -> None:
-        arguments = self.system.chain, self.level, self.groups.arrays, xi.astype(self.dtype), v, t, w
+        arguments = (
+            self.system.chain,
+            self.level,
+            self.groups.arrays,
+            xi.astype(self.dtype),
+            v,
+            t,
+            w,
+        )
         self.system.with_scratch(self._row, kernels.forward, *arguments)
 
     def _lumped(self, R: Array) -> Array:

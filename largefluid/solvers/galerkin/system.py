@@ -70,7 +70,13 @@ class System:
     """
 
     def __init__(
-        self, transitions: Sparse, rates: Array, tilt: float, leak: Array | float, powers: Indices, threads: int
+        self,
+        transitions: Sparse,
+        rates: Array,
+        tilt: float,
+        leak: Array | float,
+        powers: Indices,
+        threads: int,
     ) -> None:
         n, self.tilt, self.order = len(rates), tilt, _local_order(transitions)
         outflow = transitions @ np.ones(n) + leak
@@ -87,7 +93,9 @@ class System:
 
         work = N.indptr + 4 * np.arange(n + 1, dtype=np.int64)
         self.threads, count = threads, min(threads, 1 + int(work[-1]) // _SHARED_WORK)
-        self.panels = list(pairwise(np.searchsorted(work, np.linspace(0, work[-1], count + 1)).tolist()))
+        self.panels = list(
+            pairwise(np.searchsorted(work, np.linspace(0, work[-1], count + 1)).tolist())
+        )
         self.each_panel(kernels.rescale, self.chain, N.data, self.scale, self.pace)
 
     def each_panel(self, loop: Callable[..., Any], *arguments: Any) -> None:
@@ -143,4 +151,8 @@ def _local_order(N: Sparse) -> Indices | slice:
         return _AS_GIVEN
     position = np.empty(n, int)
     position[order] = np.arange(n)
-    return order if np.log2(np.abs(position[rows] - position[columns])).mean() < given - 1 else _AS_GIVEN
+    return (
+        order
+        if np.log2(np.abs(position[rows] - position[columns])).mean() < given - 1
+        else _AS_GIVEN
+    )
