@@ -115,7 +115,7 @@ def flatten(measures: Measures) -> dict[str, float]:
 
 
 def _basics(level: Level, report: Report) -> Answers:
-    for name in ("mean", "p_empty", *(_losses(level) if level.buffer else ["decay_rate"])):
+    for name in ("mean", "p_empty", *(_losses(level) if level.buffer else [])):
         yield name, None, level._inexact(name)
     for x, mass in level.atoms.items():
         yield "atoms", x, Inexact.within(mass, level.error("cdf", x))
@@ -138,6 +138,9 @@ def _further(analysis: Analysis, report: Report, has_law: bool) -> dict[str, Ans
         yield from each("delay_isf", analysis.delay, "isf", report.tail_probabilities)
         yield from each("delay_moments", analysis.delay, "moment", report.moments)
 
+    def decay_rate() -> Answers:
+        yield "decay_rate", None, analysis.stationary()._inexact("decay_rate")
+
     def busy_period() -> Answers:
         yield "busy_period", None, analysis._inexact("busy_period")
 
@@ -154,6 +157,7 @@ def _further(analysis: Analysis, report: Report, has_law: bool) -> dict[str, Ans
         yield "smallest_buffer", None, level._inexact("smallest_buffer", **target)
 
     questions = {
+        "decay_rate": (has_law and not analysis.model.buffer, decay_rate()),
         "isf": (has_law, each("isf", analysis.stationary, "isf", report.tail_probabilities)),
         "moments": (has_law, each("moments", analysis.stationary, "moment", report.moments)),
         "delay": (has_law and (report.delay or report.delay_times), delay()),

@@ -6,11 +6,15 @@ import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from itertools import pairwise
 from typing import Any, TypeVar
 
+import numpy as np
 from numba import njit
 
 Result = TypeVar("Result")
+
+_SHARED_WORK = 250_000  # multiplications below which a thread costs more than it gives
 
 # A kernel allocates nothing, so it needs no reference counts, on which its threads would collide.
 _SETTINGS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
@@ -27,6 +31,13 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 def part(function: Callable[..., Any]) -> Callable[..., Any]:
     """A part of a kernel."""
     return njit(forceinline=True, **_SETTINGS)(function)
+
+
+def panels(indptr: Any, width: int, threads: int) -> list[tuple[int, int]]:
+    """A sparse matrix's rows in equal shares of work, for a product with so many columns."""
+    work = indptr + 4 * np.arange(len(indptr), dtype=np.int64)
+    count = min(threads, 1 + int(work[-1]) * width // _SHARED_WORK)
+    return list(pairwise(np.searchsorted(work, np.linspace(0, work[-1], count + 1)).tolist()))
 
 
 def in_threads(function: Callable[[Any], Result], parts: Iterable[Any]) -> list[Result]:

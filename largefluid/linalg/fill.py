@@ -13,7 +13,7 @@ from .._types import Indices, Sparse
 from .sparse import SuperLU, assemble, bandwidth
 
 _TRIAL_FLOPS = 2e8  # a factorization that is bounded by this is simply tried
-_MANY_ENTRIES = 3e6
+_MANY_ENTRIES = 5e5
 _NARROW = 8  # a band this narrow is its own best ordering
 
 
@@ -35,12 +35,12 @@ class Fill(NamedTuple):
 
     @property
     def factor_seconds(self) -> float:
-        return 1e-4 + 5e-8 * self.entries + self.flops / 5e9
+        return 2e-4 + 1e-7 * self.entries + self.flops / 3e9
 
     @property
     def solve_seconds(self) -> float:
         """For one of several right-hand sides."""
-        return 1e-8 * self.phases + 1.2e-9 * self.entries
+        return 1e-8 * self.phases + 1.5e-9 * self.entries
 
 
 def estimate_fill(N: Sparse) -> Fill:

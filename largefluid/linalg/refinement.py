@@ -16,6 +16,7 @@ import numpy as np
 from .._types import Array, Sparse
 from ..errors import AccuracyError
 from ..tolerances import EPS, RAREST, TRUSTED
+from .sparse import SuperLU, assemble
 
 _ROUNDINGS = 64  # allowed in one equation, besides one for each of its terms
 _MOST_ROUNDS = 150  # each gains a Krylov method's tolerance, and there are 280 decades to go
@@ -38,6 +39,22 @@ class RoughSolver(Protocol):
 
     def failure(self, cause: str) -> AccuracyError:
         """An error that adds to the cause what to try."""
+
+
+class RoughLU:
+    """SuperLU as a `RoughSolver`."""
+
+    direct = keeps_signs = True
+
+    def __init__(self, N: Sparse, slack: Array) -> None:
+        self.M = assemble(N, slack)
+        self._factors = SuperLU(self.M)
+
+    def solve(self, B: Array, transpose: bool) -> Array:
+        return self._factors.solve(B, transpose)
+
+    def failure(self, cause: str) -> AccuracyError:
+        return AccuracyError(f"A solve with sparse factors {cause}.")
 
 
 class Refined:

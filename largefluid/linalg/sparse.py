@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
-from .._types import Array, Sparse
+from .._types import Array, Indices, Sparse
 from ..errors import AccuracyError
 from ..tolerances import TRUSTED
 from .elimination import Elimination
@@ -94,6 +94,14 @@ def lu_factors(M: Sparse) -> SuperLU | Tridiagonal:
     """LU with diagonal pivots, of a matrix with no positive entry off its diagonal."""
     is_tridiagonal = M.shape[0] > 2 and M.nnz <= 3 * M.shape[0] and bandwidth(M) <= 1
     return Tridiagonal(M) if is_tridiagonal else SuperLU(M)
+
+
+def usual_reach(N: Sparse, position: Indices | None = None) -> float:
+    """The geometric mean of the distance between neighbours, in that order or in N's own."""
+    entries = np.random.default_rng(0).integers(N.nnz, size=2000)
+    ends = np.array([np.searchsorted(N.indptr, entries, "right") - 1, N.indices[entries]])
+    first, second = ends if position is None else position[ends]
+    return float(np.exp(np.log(np.abs(first - second)).mean()))
 
 
 def bandwidth(M: Sparse) -> int:

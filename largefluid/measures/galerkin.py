@@ -13,13 +13,13 @@ from __future__ import annotations
 import hashlib
 import math
 from decimal import Decimal
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 
 from .._types import Array, Mask
 from ..inexact import Inexact
-from ..linalg.scaled import Scaled
 from ..linalg.threads import blas_threads
 from ..solvers.galerkin.basis import leja_order
 from ..solvers.galerkin.costs import MOST_EXPONENTS, ROUTE, Forecast
@@ -50,11 +50,11 @@ class Galerkin(Law):
 
         # A buffer in which the drift is hardly felt needs no tilt, and so no η.
         is_level = balance.recurrence == "null" or balance.margin * reach < 0.1
-        eta = 0.0 if is_level else float(solved.spectrum.decay_rate.value)
+        eta = 0.0 if is_level else solved.spectrum.rough_decay_rate
         height = self.buffer if eta * self.buffer < _OUT_OF_REACH else math.inf
-        self.tilt = eta - min(_UNTILTED * eta, 3 / height or math.inf)
+        self.tilt = eta * (1 - (_UNTILTED if height == math.inf else _UNTILTED / 3))
 
-        # The unknowns are h√π, which makes a reversible chain symmetric, but at most the joint tail.
+        # The unknowns are h√π, as that makes a reversible chain symmetric, or else the joint tail.
         power = balance.law.power - balance.unit
         rising = math.frexp(balance.weights[model.rising].sum())[1]
         powers = np.clip(power - np.minimum(power, rising) // 2, -_RANGE, _RANGE)
@@ -65,9 +65,7 @@ class Galerkin(Law):
             system.order
         ]
 
-        def modes() -> tuple[Scaled, Scaled]:
-            return solved.reversed.modes(self.tilt)
-
+        modes = partial(solved.reversed.modes, self.tilt)
         exponents, errors = _exponents(solved, eta, self.tilt, height)
         forecast = Forecast(solved, self.tolerance, walls=1 + (height < math.inf))
         space = Space(

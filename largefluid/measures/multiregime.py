@@ -36,8 +36,11 @@ class Multiregime:
     @cached_property
     def _balances(self) -> list[Balance]:
         """One for each closed class of the top regime. Lower regimes may join them."""
-        top = self.model.regimes[-1]
-        return [find_balance(top, self.options, phases) for phases in closed_classes(top)]
+        top = self._problems[-1]
+        return [
+            find_balance(top.model, top.structure, self.options, phases)
+            for phases in closed_classes(top.model)
+        ]
 
     @property
     def balance(self) -> Balance | None:

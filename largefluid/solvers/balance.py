@@ -17,6 +17,7 @@ from ..model import FluidModel
 from ..tolerances import EPS, HEAVIEST, RARE_SIDE, SMALLEST_MARGIN, rounding
 from .options import Options
 from .stationary import stationary_law
+from .structure import Structure
 
 
 @dataclass(frozen=True)
@@ -115,7 +116,9 @@ class Balance:
             )
 
 
-def find_balance(model: FluidModel, options: Options, closed: Indices | None = None) -> Balance:
+def find_balance(
+    model: FluidModel, structure: Structure, options: Options, closed: Indices | None = None
+) -> Balance:
     """π on a closed class. Unless one is given, there must be one, where the level moves."""
     with computing(model.phases):
         sources = [N for N, _ in model._sources]
@@ -125,7 +128,7 @@ def find_balance(model: FluidModel, options: Options, closed: Indices | None = N
             and model.rates.any()
         ):
             laws, roundings, reversible = zip(
-                *(stationary_law(N, options) for N in sources), strict=True
+                *(stationary_law(Structure(N), options) for N in sources), strict=True
             )
             return Balance(
                 model,
@@ -135,7 +138,9 @@ def find_balance(model: FluidModel, options: Options, closed: Indices | None = N
                 all(reversible),
             )
         closed = closed_class(model) if closed is None else closed
-        law, error, is_reversible = stationary_law(restricted(model.transitions, closed), options)
+        if closed.size < model.phases:
+            structure = Structure(restricted(model.transitions, closed))
+        law, error, is_reversible = stationary_law(structure, options)
         return Balance(model, law.spread(closed, model.phases), closed, error, is_reversible)
 
 

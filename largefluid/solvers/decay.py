@@ -12,11 +12,14 @@ from .._types import Array, Matrix, Sparse
 from ..errors import AccuracyError
 from ..inexact import Inexact
 from ..linalg.backend import row_sums
-from ..linalg.sparse import Factorization, lu_factors
+from ..linalg.sparse import Factorization, assemble, lu_factors
 from ..model import FluidModel
 from ..tolerances import EPS, RAREST, TINY
 
 PERRON_TOLERANCE = 1e-12  # between the estimate of a Perron root and its upper bound
+
+_MOST_GUESSES = 12  # from the Rayleigh quotient, after which plain bisection is surer
+_NARROW = 1e-8  # the narrowest bracket that is needed
 
 
 def perron_root(N: Matrix, left: Array) -> float:
@@ -43,46 +46,55 @@ def perron_root(N: Matrix, left: Array) -> float:
     )
 
 
-def by_root_search(
-    excess: Callable[[float, float], tuple[float, float]],
-    guess: float,
-    ceiling: float,
-    tolerance: float,
-) -> Inexact:
+class RootSearch:
     """η as the second zero of a convex function of θ, such as the largest eigenvalue of T + θC.
 
     `excess` takes θ and an absolute accuracy that would do, and returns a value and its error. No
     tail falls faster than the level gained in one stay in a phase, which is the `ceiling`.
     """
-    from scipy.optimize import brentq
 
-    known: dict[float, tuple[float, float]] = {}
-    accuracy, top = 0.0, ceiling * (1 - 1e-13)
+    def __init__(
+        self, excess: Callable[[float, float], tuple[float, float]], guess: float, ceiling: float
+    ) -> None:
+        self.excess, self.guess, self.ceiling = excess, min(guess, ceiling / 2), ceiling
+        self.known: dict[float, tuple[float, float]] = {}
 
-    def slope(tilt: float) -> float:
-        if tilt not in known:
-            known[tilt] = excess(tilt, accuracy)
-        return known[tilt][0] / tilt
+    def to(self, tolerance: float) -> Inexact:
+        """η with that relative error, going on from the points that earlier calls are sure of."""
+        from scipy.optimize import brentq
 
-    low = high = min(guess, ceiling / 2)
-    while slope(low) > 0:
-        low, high = low / 4, low
-        if not known[high][0] > known[high][1]:
+        known = self.known = {
+            t: (y, error) for t, (y, error) in self.known.items() if abs(y) > error
+        }
+        accuracy = 0.0
+
+        def slope(tilt: float) -> float:
+            """Nearly linear in θ."""
+            if tilt not in known:
+                known[tilt] = self.excess(tilt, accuracy)
+            return known[tilt][0] / tilt
+
+        high = min((tilt for tilt in known if slope(tilt) > 0), default=None)
+        low = max((tilt for tilt in known if slope(tilt) < 0), default=self.guess)
+        while slope(low) > 0:
+            low, high = low / 4, low
+            if len(known) > 40:
+                raise _lost()
+        previous = None
+        while high is None:
+            if low >= self.ceiling * (1 - max(tolerance, 1e-13)):
+                return Inexact.within(low, self.ceiling / low - 1)
+            rise = previous and (slope(low) - slope(previous)) / (low - previous)
+            ahead = low - 1.1 * slope(low) / rise if rise and rise > 0 else math.inf
+            step = min(max(ahead, 1.15 * low), 4 * low, self.ceiling - (self.ceiling - low) / 150)
+            previous, low, high = (low, step, None) if slope(step) <= 0 else (low, low, step)
+        accuracy = tolerance * max(-value for value, _ in known.values())
+        rate = float(brentq(slope, low, high, xtol=TINY, rtol=tolerance))
+        # By convexity, the function rises through η at least as steeply as from any point below.
+        below = [(-y - error) / (rate - tilt) for tilt, (y, error) in known.items() if tilt < rate]
+        if not max(below, default=0) > 0:
             raise _lost()
-    while slope(high) <= 0:
-        if high == top:
-            return Inexact.within(top, 1e-13)
-        low, high = high, min(3 * high, (ceiling + high) / 2 if high < 0.99 * ceiling else top)
-    scale = max(-value for value, _ in known.values())
-    accuracy = tolerance * scale
-    rate = float(brentq(slope, low, high, xtol=TINY, rtol=tolerance))
-    # By convexity, the function rises through η at least as steeply as from any point below.
-    steepness = max(
-        (-value - error) / (rate - tilt) for tilt, (value, error) in known.items() if tilt < rate
-    )
-    if not steepness > 0:
-        raise _lost()
-    return Inexact.within(rate, tolerance, known[rate][1] / steepness)
+        return Inexact.within(rate, tolerance, known[rate][1] / max(below))
 
 
 def growth_rate(N: Sparse, rates: Array, tilt: float) -> tuple[Inexact, Array]:
@@ -102,59 +114,84 @@ def growth_rate(N: Sparse, rates: Array, tilt: float) -> tuple[Inexact, Array]:
     return Inexact.within(float(np.median(ratios[v > RAREST])), 0, spread + rounding), v
 
 
-def by_bisection(model: FluidModel) -> Inexact:
-    """η from the sparse model alone: −(T + sC) has positive pivots exactly when 0 < s < η.
+class PivotSearch:
+    """η from sparse factors: −(T + sC) has positive pivots exactly when 0 < s < η.
 
-    Pivots do not change under diagonal scaling, so this works however far π ranges.
+    Pivots do not change under diagonal scaling, so this works however far π ranges. Bisection
+    tries next just below the Rayleigh quotient, whenever that lies in its bracket.
+
+    Attributes:
+        mode: The right eigenvector from the latest factors, unless it overflows.
     """
-    high = float(np.min(model.outflow[model.rising] / model.rates[model.rising]))
-    low = high / 4
-    while not (factors := _below(model, low)):
-        low, high = low / 4, low
-        if low * np.abs(model.rates).max() < EPS * model.outflow.min():
+
+    def __init__(self, model: FluidModel, guess: float) -> None:
+        self.model, self.low = model, 0.0
+        self.high = float(np.min(model.outflow[model.rising] / model.rates[model.rising]))
+        self.mode: Array | None = None
+        self._quotient: tuple[float, float, float] | None = None
+        tilt = min(guess, self.high / 2) if guess > 0 else self.high / 2
+        while not self._try(tilt):
+            tilt /= 2 if self.high > guess / 4 else 8
+            if tilt * np.abs(model.rates).max() < EPS * model.outflow.min():
+                raise _lost()
+
+    def to(self, tolerance: float) -> Inexact:
+        """η with that relative error, as far as the pivots' rounding allows."""
+        width = max(tolerance, _NARROW)  # the quotient has twice the bracket's digits
+        guesses = 0
+        while self.high > self.low * (1 + (width if self._quotient else max(tolerance, 1e-13))):
+            low, high, rate = self.low, self.high, self._quotient[0] if self._quotient else math.nan
+            tilt = low * math.sqrt(high / low)
+            if guesses < _MOST_GUESSES and low * (1 - width) < rate < high:
+                gap, guesses = rate / low - 1, guesses + 1
+                tilt = max(rate * (1 - min(max(gap**2, width / 3), 0.05)), low * (1 + 0.9 * width))
+            self._try(tilt)
+        width = self.high / self.low - 1
+        if (
+            not self._quotient
+        ):  # the eigenvectors overflow, so the drift under them is far from zero
+            rounding = 10 * EPS * np.max(self.model.outflow) / np.abs(self.model.rates).max()
+            return Inexact.within((self.low + self.high) / 2, width + EPS, rounding)
+        rate, rounding, condition = self._quotient
+        if rounding > 1e-6 or not abs(rate / self.low - 1) < 1e-5 + 2 * width:
             raise _lost()
-    for width in (1e-8, 1e-13):
-        while high > low * (1 + width):
-            middle = low * math.sqrt(high / low)
-            found = _below(model, middle)
-            low, high, factors = (middle, high, found) if found else (low, middle, factors)
-        if polished := _polished(model, factors, low):
-            return polished
-    # The eigenvectors overflow, so the drift under them is far from zero.
-    rounding = EPS * np.max(model.outflow) / np.abs(model.rates).max()
-    return Inexact.within((low + high) / 2, 1e-13, 10 * rounding)
+        return Inexact.within(rate, 1e-14 + (rounding + width) ** 2).conditioned(condition, order=0)
 
+    def _try(self, tilt: float) -> bool:
+        """Whether the tilt is below η. It becomes an end of the bracket."""
+        model = self.model
+        try:
+            factors = lu_factors(assemble(model.transitions, -tilt * model.rates))
+        except AccuracyError:
+            factors = None
+        if factors is None or not factors.has_positive_pivots:
+            self.high = min(tilt, self.high)
+            return False
+        self.low = max(tilt, self.low)
+        self._rayleigh(factors)
+        return True
 
-def _below(model: FluidModel, s: float) -> Factorization | None:
-    """The factors of −(T + sC), if its pivots are positive."""
-    try:
-        factors = lu_factors(sp.csr_array(-model.generator - sp.diags_array(s * model.rates)))
-    except AccuracyError:
-        return None
-    return factors if factors.has_positive_pivots else None
+    def _rayleigh(self, factors: Factorization) -> None:
+        """The quotient, the pivots' relative rounding, and η's condition, by inverse iteration.
 
-
-def _polished(model: FluidModel, factors: Factorization, s: float) -> Inexact | None:
-    """The Rayleigh quotient from factors near η. None if the eigenvectors overflow.
-
-    Pivots lose the digits by which η|c| is smaller than the transition rates. The quotient wins
-    them back, because it takes Tv as a sum of differences Tᵢⱼ(vⱼ − vᵢ).
-    """
-    u = v = np.ones(model.phases)
-    for weights in (np.abs(model.rates), model.rates, model.rates):
-        u, v = factors.solve(weights * u, transpose=True), factors.solve(weights * v)
-        u, v = u / np.abs(u).max(), v / np.abs(v).max()
-    T, drift = model.transitions.tocoo(), (u * model.rates) @ v
-    if not abs(drift) > RAREST:
-        return None
-    rate = float(-(u[T.row] * T.data) @ (v[T.col] - v[T.row]) / drift)
-    rounding = EPS * abs((u * model.outflow) @ v / drift) / s
-    if rounding > 1e-6 or not abs(rate / s - 1) < 1e-5:
-        raise _lost()
-    condition = abs((u * np.abs(model.rates)) @ v / drift)
-    return Inexact.within(rate, 1e-14 + rounding**2).plus_errors(
-        inherent=4 * EPS * condition * rate
-    )
+        Pivots lose the digits by which η|c| is smaller than the transition rates. The quotient wins
+        them back, because it takes Tv as a sum of differences Tᵢⱼ(vⱼ − vᵢ).
+        """
+        model, T = self.model, self.model.transitions.tocoo()
+        u = v = np.ones(model.phases)
+        for weights in (np.abs(model.rates), model.rates, model.rates, model.rates):
+            u, v = factors.solve(weights * u, transpose=True), factors.solve(weights * v)
+            u, v = u / np.abs(u).max(), v / np.abs(v).max()
+        self._quotient = self.mode = None
+        if abs(drift := (u * model.rates) @ v) > RAREST:
+            rate = float(-(u[T.row] * T.data) @ (v[T.col] - v[T.row]) / drift)
+            rounding = EPS * abs((u * model.outflow) @ v / drift) / self.low
+            self._quotient = (
+                rate,
+                float(rounding),
+                float(abs((u * np.abs(model.rates)) @ v / drift)),
+            )
+            self.mode = np.maximum(np.abs(v), TINY)
 
 
 def _lost() -> AccuracyError:

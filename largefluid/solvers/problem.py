@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._types import Array, Indices, Matrix, Sparse
-from ..linalg.fill import Fill, estimate_fill
+from ..linalg.fill import Fill
 from ..linalg.scaled import Scaled
 from ..model import FluidModel
 from .adi import ADI
@@ -19,6 +19,7 @@ from .forecast import rough_decay_rate
 from .options import Options
 from .spectrum import Spectrum
 from .stationary import stationary_law, time_reversed
+from .structure import Structure
 
 
 class Returns(NamedTuple):
@@ -47,23 +48,25 @@ class Problem:
     def __init__(self, model: FluidModel, options: Options, balance: Balance | None = None) -> None:
         self.model, self.options, self.backend = model, options, options.backend
         self.returns: Returns | None = None  # the most accurate so far
-        self._balance = balance
+        self.structure, self._balance = Structure(model.transitions), balance
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "adi"}  # has factors
+        return {
+            name: value for name, value in vars(self).items() if name not in ("adi", "spectrum")
+        }  # has factors
 
     @property
     def balance(self) -> Balance:
-        self._balance = self._balance or find_balance(self.model, self.options)
+        self._balance = self._balance or find_balance(self.model, self.structure, self.options)
         return self._balance
 
     @cached_property
     def censored(self) -> Censored:
         return Censored(self.model, self.options.linear_solver)
 
-    @cached_property
+    @property
     def fill(self) -> Fill:
-        return estimate_fill(self.model.transitions)
+        return self.structure.fill
 
     @cached_property
     def rough_decay_rate(self) -> float:
@@ -71,7 +74,7 @@ class Problem:
 
     @cached_property
     def spectrum(self) -> Spectrum:
-        return Spectrum(self.balance, self.fill, self.options)
+        return Spectrum(self.balance, self.structure, self.options)
 
     def modes(self, tilt: float) -> tuple[Scaled, Scaled]:
         """Roughly, the right and the left positive eigenvector of T + θC."""
@@ -95,7 +98,7 @@ class Problem:
         if self.balance.is_reversible:
             return self
         sources = [
-            (time_reversed(N, stationary_law(N, self.options).law), c)
+            (time_reversed(N, stationary_law(Structure(N), self.options).law), c)
             for N, c in self.model._sources
         ]
         other = self._twin(
@@ -107,10 +110,10 @@ class Problem:
     def _twin(
         self, transitions: Sparse, rates: Array, sources: list[tuple[Sparse, Array]]
     ) -> Problem:
-        """Another problem with the same π, and factors as large."""
+        """Another problem with the same π, and the same structure."""
         model = FluidModel._derived(transitions, rates, sources)
         other = Problem(model, self.options, replace(self.balance, model=model))
-        other.fill = self.fill
+        other.structure = self.structure
         return other
 
     @cached_property

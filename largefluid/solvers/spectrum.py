@@ -3,133 +3,125 @@
 from __future__ import annotations
 
 import math
+from abc import abstractmethod
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..errors import AccuracyError
+from .._types import Array
 from ..inexact import Inexact
-from ..linalg.fill import Fill
 from ..linalg.machine import Machine
 from ..linalg.scaled import Scaled
 from ..linalg.threads import own_threads
-from ..tolerances import EPS, LAW_TOLERANCE
+from ..tolerances import EPS, LAW_TOLERANCE, TINY
 from .balance import Balance
 from .choice import Choice, Cost, Route
-from .decay import by_bisection, by_root_search, growth_rate
+from .decay import PivotSearch, RootSearch, growth_rate
+from .forecast import rough_decay_rate
 from .options import Options
-from .stationary import MOST_PASSES, sweep_cost
+from .structure import Structure
 
 if TYPE_CHECKING:
     from ..linalg.gauss_seidel import GaussSeidel
 
+Search = Callable[[float], Inexact]  # η to a relative tolerance
+
 _HEAVY = 0.01  # a margin below which ρ is too flat a function of the tilt to find η by
-_LARGEST_FACTOR = 100_000  # phases of one source, for its own factorizations to be no matter
-
-
-class Mixing(NamedTuple):
-    """How sweeps remove a random error: how fast, and how much of it a residual of 1 may hide."""
-
-    passes_per_digit: float
-    amplification: float
-    failure: str = ""
+_ROUGH = 5e-3  # the relative error in η that will do for choosing a tilt
+_LARGEST_SOURCE = 100_000  # phases, for its own factorizations to be no matter
 
 
 class Spectrum:
     """T + θC has a positive eigenvector for each tilt θ. Its eigenvalue is zero at 0 and at η."""
 
-    def __init__(self, balance: Balance, fill: Fill, options: Options) -> None:
-        self.balance, self.model, self.fill, self.options = balance, balance.model, fill, options
-        self.vector = np.ones(self.model.phases)  # the latest, from which sweeps go on
-
-    def sweeps(
-        self, most_passes: float = MOST_PASSES, report: Callable[[int, float], None] | None = None
-    ) -> GaussSeidel:
-        from ..linalg.gauss_seidel import GaussSeidel
-
-        return GaussSeidel(self.model.transitions, most_passes, report)
-
-    @cached_property
-    def routes(self) -> list[Route[Inexact]]:
-        return [_ByProductForm(self), _BySweeps(self), _ByPivots(self)]
+    def __init__(self, balance: Balance, structure: Structure, options: Options) -> None:
+        self.balance, self.model, self.structure, self.options = (
+            balance,
+            balance.model,
+            structure,
+            options,
+        )
+        self._routes = _ByProductForm(self), _BySweeps(self), _ByPivots(self)
+        self._choice = Choice("η", options, self._routes)
+        self._below: tuple[float, Array | None] = 0.0, None  # the latest eigenvector below η
+        self._logarithms: dict[float, Array] = {}  # of the latest eigenvectors, by their tilts
 
     @cached_property
     def decay_rate(self) -> Inexact:
-        return Choice("η", self.options, self.routes).answer(lambda rate: rate)
+        tolerance = max(min(self.options.rtol or 1, LAW_TOLERANCE) / 100, 4 * EPS)
+        return self._choice.answer(lambda search: search(tolerance))
+
+    @cached_property
+    def rough_decay_rate(self) -> float:
+        """`decay_rate` goes on from where this stops."""
+        return float(self._choice.answer(lambda search: search(_ROUGH)).value)
 
     @property
     def cost(self) -> Cost:
-        if "decay_rate" in vars(self):
+        """That of η, unless it is known."""
+        if vars(self).keys() & {"decay_rate", "rough_decay_rate"}:
             return Cost()
-        costs = (route.cost(Machine(1)) for route in self.routes if not route.objection())
+        costs = (route.cost(Machine(1)) for route in self._routes if not route.objection())
         return min(costs, key=lambda cost: cost.sparse_seconds)
 
     def mode(self, tilt: float) -> Scaled:
         """That eigenvector, roughly."""
         if not tilt:
             return Scaled.of(np.ones(self.model.phases))
-        if not self.routes[0].objection():
-            return Scaled.product(
-                Scaled.of(growth_rate(*source, tilt)[1]) for source in self.model._sources
-            )
+        if not self._routes[0].objection():
+            return Scaled.product(Scaled.of(growth_rate(*s, tilt)[1]) for s in self.model._sources)
+        pivots = self._routes[2].search
+        near, vector = (pivots.low, pivots.mode) if pivots else self._below
+        if vector is not None and 0.8 < tilt / near < 1.25:
+            return Scaled.of(vector ** (tilt / near))
         with own_threads():
-            diagonal = self.model.outflow - tilt * self.model.rates
-            return Scaled.of(
-                self.sweeps().perron(diagonal, self.vector.copy(), 1e-12, share=0.3).vector
-            )
+            sweeps = self.structure.sweeps(self.model.transitions, math.inf)
+            return Scaled.of(self.perron(sweeps, tilt, 1e-12, 1.0)[0])
 
-    @cached_property
-    def mixing(self) -> Mixing:
-        """Measured on T·1 = 0, whose solution is known.
-
-        A group of phases that hardly meets the rest keeps about 1/√n of a random error, long after
-        the residual has gone.
-        """
-        n, outflow = self.model.phases, self.model.outflow
-        if not outflow.all():
-            return Mixing(math.inf, math.inf, "The chain has a phase that is never left.")
-        budget = (
-            20 * self.fill.factor_seconds / sweep_cost(self.model.transitions, 1).sparse_seconds
-        )
-        sweeps, x = (
-            self.sweeps(min(max(budget, 300), MOST_PASSES)),
-            np.random.default_rng(0).uniform(1, 2, n),
-        )
-        error, spread, amplification = 1.0, 1.0, 1.0
-        try:
-            with own_threads():
-                while error > 1e-3 / math.sqrt(n):
-                    if spread < 100 * EPS:
-                        raise AccuracyError("The phases fall into groups that sweeps cannot weigh.")
-                    x, spread = (
-                        (found := sweeps.perron(outflow, x, spread / 50)).vector,
-                        found.spread,
-                    )
-                    error = float(np.ptp(x) / x.max())
-                    amplification = max(amplification, error / max(spread, EPS))
-        except AccuracyError as failure:
-            return Mixing(math.inf, math.inf, str(failure))
-        return Mixing(sweeps.passes / -math.log10(max(error, EPS)), amplification)
+    def perron(
+        self, sweeps: GaussSeidel, tilt: float, tolerance: float, share: float
+    ) -> tuple[Array, float, float]:
+        """By sweeps. The vector's logarithm is zero at θ = 0, and is extrapolated from there."""
+        known, diagonal = self._logarithms, self.model.outflow - tilt * self.model.rates
+        guess = np.zeros(self.model.phases)
+        for near, logarithm in known.items():
+            weights = [(tilt - other) / (near - other) for other in known if other != near]
+            guess += logarithm * (tilt / near * math.prod(weights))
+        start = np.maximum(np.exp(guess - guess.max()), TINY)
+        found = sweeps.perron(diagonal, start, tolerance, share)
+        if found.root < 1:
+            self._below = tilt, found.vector
+        # Tilts much closer than the step to come would magnify the vectors' errors.
+        apart = [other for other in known if abs(other - tilt) > tilt / 10][-1:]
+        self._logarithms = {other: known[other] for other in apart} | {tilt: np.log(found.vector)}
+        return found
 
 
-class _DecayRoute(Route[Inexact]):
+class _DecayRoute(Route[Search]):
+    accuracy = 0.0
+
     def __init__(self, spectrum: Spectrum) -> None:
-        self.spectrum, self.model, self.phases = spectrum, spectrum.model, spectrum.model.phases
-        self.balance = spectrum.balance
+        self.spectrum, self.model, self.balance = spectrum, spectrum.model, spectrum.balance
+        self.phases, self.structure = self.model.phases, spectrum.structure
 
-    def search(self, excess: Callable[[float, float], tuple[float, float]]) -> Inexact:
+
+class _RootRoute(_DecayRoute):
+    @abstractmethod
+    def excess(self, tilt: float, accuracy: float) -> tuple[float, float]:
+        """As `RootSearch` takes it."""
+
+    def search(self, relaxation: float) -> Search:
+        """It begins near the Brownian η of a chain that forgets its phase in so many jumps."""
         model, balance = self.model, self.balance
         ceiling = float(np.min(model.outflow[model.rising] / model.rates[model.rising]))
-        tolerance = max(min(self.spectrum.options.rtol or 1, LAW_TOLERANCE * 100) / 1000, 4 * EPS)
-        guess = balance.margin / (balance.typical_rise or 1 / ceiling)
-        return by_root_search(excess, guess, ceiling, tolerance).conditioned(
-            balance.condition, order=1
-        )
+        guess = balance.margin / (balance.typical_rise * relaxation or 1 / ceiling)
+        search = RootSearch(self.excess, guess, ceiling)
+        return lambda tolerance: search.to(tolerance).conditioned(balance.condition, order=1)
 
 
-class _ByProductForm(_DecayRoute):
+class _ByProductForm(_RootRoute):
     """The eigenvalues of independent sources add up."""
 
     name = "product form"
@@ -138,25 +130,24 @@ class _ByProductForm(_DecayRoute):
         sizes = [rates.size for _, rates in self.model._sources]
         if (
             len(sizes) > 1
-            and max(sizes) <= _LARGEST_FACTOR
+            and max(sizes) <= _LARGEST_SOURCE
             and self.balance.closed.size == self.phases
         ):
             return None
         return "No builder has told of independent sources."
 
     def cost(self, machine: Machine) -> Cost:
-        return Cost(sparse_seconds=0.03 * len(self.model._sources))
+        return Cost(sparse_seconds=0.01 * len(self.model._sources))
 
-    def run(self) -> Inexact:
-        def excess(tilt: float, tolerance: float) -> tuple[float, float]:
-            found = [growth_rate(*source, tilt)[0] for source in self.model._sources]
-            total = sum(found[1:], found[0])
-            return float(total.value), float(total.error)
+    def run(self) -> Search:
+        return self.search(1.0)
 
-        return self.search(excess)
+    def excess(self, tilt: float, accuracy: float) -> tuple[float, float]:
+        found = [growth_rate(*source, tilt)[0] for source in self.model._sources]
+        return sum(each.value for each in found), sum(each.error for each in found)
 
 
-class _BySweeps(_DecayRoute):
+class _BySweeps(_RootRoute):
     name = "sweeps"
 
     def objection(self) -> str | None:
@@ -164,49 +155,39 @@ class _BySweeps(_DecayRoute):
 
     def cost(self, machine: Machine) -> Cost:
         loading = Cost(sparse_seconds=self.spectrum.options.loading_seconds)
-        return loading.then(sweep_cost(self.model.transitions, 60 + 4 * self.spectrum.fill.depth))
+        return loading.then(self.structure.sweep_cost(40 + 4 * self.structure.fill.depth))
 
-    def run(self) -> Inexact:
-        spectrum, model, balance = self.spectrum, self.model, self.balance
-        rival = (
-            spectrum.routes[2].cost(Machine(1)).sparse_seconds
-            / sweep_cost(model.transitions, 1).sparse_seconds
-        )
-        sweeps = spectrum.sweeps(
-            min(max(rival, 1000), MOST_PASSES), spectrum.options.log.counter("sweeps for η")
-        )
-        if spectrum.mixing.failure:
-            raise AccuracyError(spectrum.mixing.failure)
+    def run(self) -> Search:
+        mixing, rival = self.structure.require_mixing(), _ByPivots(self.spectrum).cost(Machine(1))
+        report = self.spectrum.options.log.counter("sweeps for η")
+        self.sweeps = self.structure.sweeps(self.model.transitions, rival.sparse_seconds, report)
+        return self.search(mixing.amplification)
 
-        def excess(tilt: float, tolerance: float) -> tuple[float, float]:
-            is_heavy = balance.margin < _HEAVY
-            tolerance = 0.0 if is_heavy else tolerance
-            found = sweeps.perron(
-                model.outflow - tilt * model.rates, spectrum.vector, max(tolerance, 20 * EPS), 0.1
-            )
-            spectrum.vector = found.vector
-            if not is_heavy:
-                return math.log(found.estimate), found.spread + EPS
-            flows = balance.pi * model.rates * found.vector  # π(T + θC)v = θπCv has ρ − 1's sign
-            doubt = (found.spread + EPS) * spectrum.mixing.amplification
-            return tilt * float(flows.sum() / np.abs(flows).sum()), tilt * doubt
-
+    def excess(self, tilt: float, accuracy: float) -> tuple[float, float]:
+        is_heavy = self.balance.margin < _HEAVY
         with own_threads():
-            return self.search(excess)
+            tolerance = max(0.0 if is_heavy else accuracy, 20 * EPS)
+            v, root, spread = self.spectrum.perron(self.sweeps, tilt, tolerance, 0.1)
+        if not is_heavy:
+            return math.log(root), spread + EPS
+        flows = self.balance.pi * self.model.rates * v  # π(T + θC)v = θπCv has the sign of ρ − 1
+        doubt = (spread + EPS) * self.structure.mixing.amplification
+        return tilt * float(flows.sum() / np.abs(flows).sum()), tilt * doubt
 
 
 class _ByPivots(_DecayRoute):
     name = "sparse pivots"
+    search: PivotSearch | None = None
 
     def cost(self, machine: Machine) -> Cost:
-        fill = self.spectrum.fill
+        fill = self.structure.fill
         return Cost(
-            sparse_seconds=35 * (3e-4 + fill.factor_seconds), sparse_bytes=30 * fill.entries
+            sparse_seconds=8 * (1e-3 + fill.factor_seconds + 10 * fill.solve_seconds),
+            sparse_bytes=30 * fill.entries,
         )
 
-    def run(self) -> Inexact:
-        size = self.cost(Machine(1)).sparse_bytes
-        self.spectrum.options.backend.caller.require(
-            size, "A sparse factorization", "Use a larger machine."
-        )
-        return by_bisection(self.model)
+    def run(self) -> Search:
+        size, caller = self.cost(Machine(1)).sparse_bytes, self.spectrum.options.backend.caller
+        caller.require(size, "A sparse factorization", "Use a larger machine.")
+        self.search = PivotSearch(self.model, rough_decay_rate(self.balance, self.structure.fill))
+        return self.search.to

@@ -14,7 +14,6 @@ if TYPE_CHECKING:
 ROUTE = "galerkin"
 MOST_EXPONENTS = 192
 
-_SINGLE_PRECISION_PHASES = 8000  # from here on, the vectors no longer fit in the cache
 _PROBED_PHASES = 5000  # from here on, the speed of sweeps is measured and not guessed
 _GMRES_STEPS = 14
 
@@ -28,32 +27,24 @@ class Forecast:
         self.size = 40 * walls
 
     @property
-    def is_single(self) -> bool:
-        return self.phases >= _SINGLE_PRECISION_PHASES
-
-    @property
     def pass_seconds(self) -> float:
-        words = self.size * (1 if self.is_single else 1.5)
-        work = self.phases * (4e-8 + 5e-9 * words) + 2.5e-10 * words * self.transitions
-        return 1.5e-4 + work / min(self.threads, 1 + self.phases / 4000)
+        work = self.size * (2.2e-8 * self.phases + 1e-9 * self.transitions)
+        return 3e-4 + work / min(self.threads, 1 + self.phases / 20_000)
 
     def by_sweeps(self) -> Cost:
-        fill, passes_per_digit = self.problem.fill, 2 + self.problem.fill.depth / 6
+        fill, passes_per_digit = self.problem.fill, 1 + self.problem.fill.depth / 8
         guess = self.digits * passes_per_digit * self.pass_seconds
         if self.phases >= _PROBED_PHASES and guess < 10 * self.by_factors().sparse_seconds:
-            passes_per_digit = self.problem.spectrum.mixing.passes_per_digit
+            passes_per_digit = min(passes_per_digit, self.problem.structure.mixing.passes_per_digit)
         passes = min(passes_per_digit * (self.digits + 5), 1e9)
-        vectors = 7 * (4 if self.is_single else 8) + 12
-        return self._cost(
-            round(passes), passes * self.pass_seconds, vectors * self.size * fill.phases
-        )
+        return self._cost(round(passes), passes * self.pass_seconds, 40.0 * self.size * fill.phases)
 
     def by_factors(self) -> Cost:
         fill, shifts = self.problem.fill, self.size / 2
         seconds = (
             2
             * shifts
-            * (2 * fill.factor_seconds + 3e-4 + _GMRES_STEPS * (3 * fill.solve_seconds + 3e-5))
+            * (3 * fill.factor_seconds + 3e-4 + _GMRES_STEPS * (6 * fill.solve_seconds + 3e-5))
         )
         memory = 24 * shifts * fill.entries + 100 * self.size * self.phases
         return self._cost(2 * _GMRES_STEPS, seconds / min(self.threads, shifts) ** 0.8, memory)

@@ -127,7 +127,9 @@ class Expansion:
         while True:
             R = self.system.residual(self.basis, self.inflow, self.Z, solver.dtype)
             target = self.tolerance * norm / amplification
-            change, first, last = solver.correction(R, target, self._progress(solver, measuring))
+            change, first, last, growth = solver.correction(
+                R, target, self._progress(solver, measuring)
+            )
             del R
             if not last <= first / 4:
                 raise AccuracyError(
@@ -139,7 +141,7 @@ class Expansion:
                 self.change = change if self.change is None else self.change + change
             del change
             self._save()
-            amplification = max(amplification, size / (first or 1))
+            amplification = max(amplification, growth)
             self._left = last * amplification / (norm or 1)
             if self._left <= self.tolerance:
                 return

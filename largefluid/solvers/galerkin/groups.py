@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from ..._types import Array, Indices, Sparse
 from .system import System
 
-BANDS = 8
+_MOST_BANDS = 32
 
 
 class Groups:
@@ -20,12 +20,13 @@ class Groups:
     Attributes:
         member, weight: Each phase's group, and its entry of Z.
         tests: [(Q − N)ᵀY, CY], from which YᵀM follows.
+        trials: The arrays of [(Q − N)Z, CZ], from which MZ follows.
         generator, c: Yᵀ(Q − N)Z, and the diagonal of YᵀCZ.
     """
 
-    def __init__(self, system: System, right: Array, left: Array) -> None:
+    def __init__(self, system: System, right: Array, left: Array, depth: float) -> None:
         N, q, c = system.N, system.q, system.c
-        self.member = member = _grouping(system, right, left).astype(N.indices.dtype)
+        self.member = member = _grouping(system, right, left, depth).astype(N.indices.dtype)
         shape, rows = (len(q), member.max() + 1), np.arange(len(q) + 1, dtype=member.dtype)
 
         def cut(vector: Array) -> Sparse:
@@ -34,21 +35,26 @@ class Groups:
         self.weight = right / np.sqrt(np.bincount(member, right**2))[member]
         test = left / np.bincount(member, left * self.weight)[member]
         Z, self.Y = cut(self.weight), cut(test)
-        NZ, moves = sp.csr_array(N @ Z), cut(test * q) - (sp.csr_array(self.Y.T) @ N).T
-        self.tests = sp.hstack([sp.csr_array(moves), cut(test * c)], format="csr")
+        moves = sp.csr_array(cut(test * q) - (sp.csr_array(self.Y.T) @ N).T)
+        self.tests = sp.hstack([moves, cut(test * c)], format="csr")
+        trials = sp.hstack([cut(self.weight * q) - N @ Z, cut(self.weight * c)], format="csr")
+        self.trials = trials.indptr, trials.indices, trials.data
         self.generator, self.c = (
             (moves.T @ Z).toarray(),
             np.bincount(member, test * c * self.weight),
         )
         self.signs = np.sign(self.c)[:, None] / 2
-        self.arrays = member, self.weight, NZ.indptr, NZ.indices, NZ.data
 
 
-def _grouping(system: System, right: Array, left: Array) -> Indices:
-    """By the rate's sign, and by bands of the mode, which tells how far the level has yet to go."""
+def _grouping(system: System, right: Array, left: Array, depth: float) -> Indices:
+    """By the rate's sign, and by bands of the mode, which tells how far the level has yet to go.
+
+    Sweeps themselves smooth over a few transitions, so only a deep chain needs many bands.
+    """
     sample = slice(None, None, 1 + len(right) // 100_000)
     height = right / system.scale
-    shares = np.arange(1, BANDS) / BANDS
+    bands = min(max(int(depth / 4), 1), _MOST_BANDS)
+    shares = np.arange(1, bands) / bands
     edges = np.quantile(
         height[sample], shares, weights=(left * right)[sample], method="inverted_cdf"
     )

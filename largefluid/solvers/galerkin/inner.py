@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import AccuracyError
 from ...linalg.machine import Machine
 from ...linalg.scaled import Scaled
 from ...tolerances import SMALLEST_ENTRY
@@ -23,7 +22,7 @@ from .sweeps import Sweeps
 from .system import InnerSolver, System
 
 Modes = Callable[
-    [], tuple[Scaled, Scaled]
+    [], tuple[Scaled, ...]
 ]  # the right and left slowest mode, in the unscaled unknowns
 
 _MOST_PASSES = 20_000
@@ -32,8 +31,11 @@ _MOST_PASSES = 20_000
 def inner_solvers(system: System, modes: Modes, forecast: Forecast, kept: int) -> Choice[Inner]:
     """The solvers of the `kept` latest bases stay in memory, for further right-hand sides."""
     double = BySweeps(system, forecast, kept, modes, np.float64)
-    single = [BySweeps(system, forecast, kept, modes, np.float32, double)] * forecast.is_single
-    routes = [*single, double, ByFactors(system, forecast, kept)]
+    routes = [
+        BySweeps(system, forecast, kept, modes, np.float32, double),
+        double,
+        ByFactors(system, forecast, kept),
+    ]
     return Choice("the Galerkin system", forecast.problem.options, routes)
 
 
@@ -70,12 +72,12 @@ class BySweeps(InnerRoute):
     ) -> None:
         super().__init__(system, forecast, kept)
         self.modes, self.dtype, self.twin = modes, dtype, twin
-        self.name = "sweeps" if twin or not forecast.is_single else "sweeps in double precision"
+        self.name = "sweeps" if twin else "sweeps in double precision"
         self.is_last_resort = not self.options.linear_solver.may_be_bypassed
 
     def cost(self, machine: Machine) -> Cost:
         cost = self.forecast.by_sweeps()
-        factor = 1.0 if self.name == "sweeps" else 1.7
+        factor = 1.0 if self.twin else 2.0
         return Cost(
             sparse_seconds=factor * cost.sparse_seconds, sparse_bytes=factor * cost.sparse_bytes
         )
@@ -91,14 +93,11 @@ class BySweeps(InnerRoute):
             Scaled.of(right.mantissa, right.power + powers),
             Scaled.of(left.mantissa * system.pace, left.power - powers),
         )
-        return Groups(
-            system, *(np.maximum(x.values(x.power.max()), SMALLEST_ENTRY) for x in scaled)
-        )
+        vectors = [np.maximum(x.values(x.power.max()), SMALLEST_ENTRY) for x in scaled]
+        return Groups(system, vectors[0], vectors[1], self.forecast.problem.fill.depth)
 
     def solver(self, basis: Basis) -> InnerSolver:
-        mixing = self.forecast.problem.spectrum.mixing
-        if mixing.failure:
-            raise AccuracyError(mixing.failure)
+        mixing = self.forecast.problem.structure.require_mixing()
         # Sweeps may go on for as long as factors would take.
         most = self.forecast.by_factors().sparse_seconds / self.forecast.pass_seconds
         most = min(max(most, 3 * self.forecast.by_sweeps().steps), _MOST_PASSES)

@@ -101,10 +101,10 @@ def forward(
     """Make w + t = (I − D⁻¹L)⁻¹ D⁻¹M(t + Zξ), for the t that `backward` made of v.
 
     L holds the transitions to earlier phases from `lo` on. U is not needed again, which is
-    Eisenstat's trick. `coarse` is Z by each phase's group and weight, and then the arrays of NZ.
+    Eisenstat's trick. MZξ is the sparse matrix `coarse` times `xi`. It cancels, so it is summed in
+    double precision.
     """
-    (indptr, indices, N, q, c), m = chain, v.shape[1]
-    group, weight, coarse_indptr, coarse_indices, NZ = coarse
+    (indptr, indices, N, q, c), (starts, groups, weights), m = chain, coarse, v.shape[1]
     for i in range(lo, hi):
         first, last = indptr[i], indptr[i + 1]
         for e in range(first + _AHEAD, min(last + _AHEAD, indices.size)):
@@ -114,15 +114,17 @@ def forward(
                 _request(w, indices[e])
         inside = _first_from(lo, first, last, indices)
         later = _first_from(i, inside, last, indices)
-        _begin(row, m)
-        _gather(row, -1.0, coarse_indptr[i], coarse_indptr[i + 1], coarse_indices, NZ, xi)
+        for k in range(0, m, LANES):
+            total = like(xi, 0)
+            for e in range(starts[i], starts[i + 1]):
+                total += weights[e] * load(xi, groups[e] * m + k)
+            store(row, k, total)
         _gather(row, -1.0, first, inside, indices, N, t)
         _gather(row, -1.0, _first_from(hi, later, last, indices), last, indices, N, t)
         _gather(row, 1.0, inside, later, indices, N, w)
         _divide(row, q[i], c[i], level)
         for k in range(0, m, LANES):
-            moved = load(v, i * m + k) - load(t, i * m + k) + weight[i] * load(xi, group[i] * m + k)
-            store(w, i * m + k, load(row, k) + moved)
+            store(w, i * m + k, load(row, k) + load(v, i * m + k) - load(t, i * m + k))
 
 
 @kernel

@@ -47,7 +47,7 @@ class Products:
             balance.recurrence == "positive" and balance.closed.size == self.model.phases
         )
         self.slowest = (
-            problem.spectrum.decay_rate.value / 2
+            problem.spectrum.rough_decay_rate / 2
             if self.is_tilted
             else abs(problem.rough_decay_rate) / 10
         )

@@ -21,7 +21,7 @@ from .groups import Groups
 from .system import Correction, Progress, System, level
 
 _LEAST_ANGLE = 0.7  # Sleijpen and van der Vorst's bound, against stalls on oscillating modes
-_PATIENCE = 40  # steps without progress, after which a fresh start does better
+_PATIENCE = 25  # steps without progress, after which a fresh start does better
 
 
 class Sweeps:
@@ -86,9 +86,9 @@ class Sweeps:
             system.each_panel(kernels.add_two, p, beta, -beta * omega, v, 1.0, r)
             best, idle = (norm, 0) if norm < best else (best, idle + 1)
             progress(norm / first)
-        xi = start + self._backward(x, t)
+        xi, growth = start + self._backward(x, t), math.sqrt(dot(x, 0.0, x, x)[0]) / (first or 1)
         system.each_panel(kernels.prolong, t, self.groups.member, self.groups.weight, xi)
-        return Correction(t, first, norm)
+        return Correction(t, first, norm, growth)
 
     def _pass(self, v: Any, t: Any, w: Any, other: Any) -> Array:
         """w ← the preconditioned and deflated operator times v. Returns w·w and w·other."""
@@ -100,22 +100,20 @@ class Sweeps:
         system, basis = self.system, self.basis
         system.with_scratch(self._row, kernels.backward, system.chain, self.level, v, t)
         moves, flows = system.restrict(self.groups.tests, t).reshape(2, -1, basis.size)
-        turned = (1j * basis.sigma * flows.view(complex)).view(float)
-        return -self._lumped(
-            moves + turned + self.groups.signs * (flows @ basis.ends.T) @ basis.ends
-        )
+        return -self._lumped(moves + self._transported(flows))
 
     def _forward(self, xi: Array, v: Any, t: Any, w: Any) -> None:
-        arguments = (
-            self.system.chain,
-            self.level,
-            self.groups.arrays,
-            xi.astype(self.dtype),
-            v,
-            t,
-            w,
+        coarse = self.groups.trials, np.vstack([xi, self._transported(xi)])
+        self.system.with_scratch(
+            self._row, kernels.forward, self.system.chain, self.level, *coarse, v, t, w
         )
-        self.system.with_scratch(self._row, kernels.forward, *arguments)
+
+    def _transported(self, X: Array) -> Array:
+        """The part of each group's D that is proportional to its rate c, over c."""
+        ends = self.basis.ends
+        return (1j * self.basis.sigma * X.view(complex)).view(float) + self.groups.signs * (
+            X @ ends.T
+        ) @ ends
 
     def _lumped(self, R: Array) -> Array:
         def shifted(X: Any) -> Any:

@@ -13,7 +13,6 @@ decay, so that the far tail keeps its digits. Below the decay rate, Q − θC �
 from __future__ import annotations
 
 from collections.abc import Callable
-from itertools import pairwise
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -21,21 +20,27 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order
 
 from ..._types import Array, Indices, Sparse
-from ...linalg.compiled import in_threads
+from ...linalg.compiled import in_threads, panels
+from ...linalg.lanes import LANES
+from ...linalg.sparse import usual_reach
 from . import kernels
 from .basis import Basis
 
 Progress = Callable[[float], None]  # is told of each step, with the residual's share that is left
 
-_SHARED_WORK = 40_000  # phases and transitions below which a thread costs more than it gives
+_PADDING = 64  # entries around a thread's scratch, so that no other shares its cache lines
 
 
 class Correction(NamedTuple):
-    """An approximate M⁻¹R, with the norms of the preconditioned residual before and after."""
+    """An approximate M⁻¹R, with the norms of the preconditioned residual before and after.
+
+    `growth` is how much larger than that residual the iteration's own answer was.
+    """
 
     change: Any
     first: float
     last: float
+    growth: float = 1.0
 
 
 class InnerSolver(Protocol):
@@ -91,11 +96,7 @@ class System:
         self.N = sp.csr_array((np.empty(N.nnz), N.indices, N.indptr), N.shape)
         self.chain = N.indptr, N.indices, self.N.data, self.q, self.c
 
-        work = N.indptr + 4 * np.arange(n + 1, dtype=np.int64)
-        self.threads, count = threads, min(threads, 1 + int(work[-1]) // _SHARED_WORK)
-        self.panels = list(
-            pairwise(np.searchsorted(work, np.linspace(0, work[-1], count + 1)).tolist())
-        )
+        self.threads, self.panels = threads, panels(N.indptr, LANES, threads)
         self.each_panel(kernels.rescale, self.chain, N.data, self.scale, self.pace)
 
     def each_panel(self, loop: Callable[..., Any], *arguments: Any) -> None:
@@ -106,7 +107,8 @@ class System:
         """The same for a kernel that takes a zeroed array for each thread. Returns their sum."""
 
         def run(panel: tuple[int, int]) -> Any:
-            loop(*panel, scratch := np.zeros(like.shape, like.dtype), *arguments)
+            padded = np.zeros(like.size + 2 * _PADDING, like.dtype)
+            loop(*panel, scratch := padded[_PADDING:-_PADDING].reshape(like.shape), *arguments)
             return scratch
 
         return sum(in_threads(run, self.panels))
@@ -142,17 +144,8 @@ def _local_order(N: Sparse) -> Indices | slice:
     The cache gains from that, and so do the sweeps, which then follow the chain's paths.
     """
     n = N.shape[0]
-    entries = np.random.default_rng(0).integers(N.nnz, size=5000)
-    rows, columns = np.searchsorted(N.indptr, entries, "right") - 1, N.indices[entries]
-    if (given := np.log2(np.abs(rows - columns)).mean()) < np.log2(n) - 4:
+    if (given := usual_reach(N)) < n / 16:
         return _AS_GIVEN
     order = breadth_first_order(N, 0, return_predecessors=False)
-    if order.size < n:
-        return _AS_GIVEN
-    position = np.empty(n, int)
-    position[order] = np.arange(n)
-    return (
-        order
-        if np.log2(np.abs(position[rows] - position[columns])).mean() < given - 1
-        else _AS_GIVEN
-    )
+    is_better = order.size == n and usual_reach(N, np.argsort(order)) < given / 2
+    return order if is_better else _AS_GIVEN
