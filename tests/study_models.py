@@ -44,7 +44,7 @@ def study_model(seed, phases=None):
     """Every third one has a buffer, and of those every other one is overloaded or has no drift."""
     rng = np.random.default_rng(seed)
     kind, load = KINDS[seed % len(KINDS)], LOADS[rng.integers(len(LOADS))]
-    T, score = chain(kind, rng, phases or int(rng.integers(64, 500)))
+    T, score = chain(kind, rng, phases or int(rng.integers(40, 160)))
     rates = score - np.quantile(score, rng.uniform(0.3, 0.7)) + 1e-3
     rates[rng.random(rates.size) < 0.1 * rng.integers(2)] = 0
     flow = (

@@ -28,11 +28,12 @@ from ..solvers.galerkin.inner import inner_solvers
 from ..solvers.galerkin.system import System
 from ..solvers.problem import Problem
 from ..tolerances import EPS, HEAVIEST, rounding
-from .law import Law, Weights, promised_tolerance, weighted
+from .law import Law, Weights, weighted
 
 _UNTILTED = 0.03  # of η. Less would spread the exponents, and more would cost the far tail digits.
 _OUT_OF_REACH = 900  # a value of ηx beyond which the tail is zero in double precision
 _SAFETY = 2.0  # covers a last stage that only halved the error
+_HEAVY = 0.02  # a margin below which the mass at zero needs the drift
 _RANGE = 900  # of the unknowns' powers of two
 
 
@@ -41,7 +42,7 @@ class Galerkin(Law):
 
     def __init__(self, problem: Problem, buffer: float | None) -> None:
         self.model, self.balance, self.buffer = problem.model, problem.balance, buffer or math.inf
-        self.tolerance = problem.options.rtol or promised_tolerance(problem.model.phases)
+        self.tolerance = problem.options.tolerance(problem.model.phases)
         self.is_mirrored = self.balance.recurrence == "transient"
         self.solved = solved = problem.mirrored if self.is_mirrored else problem
         model, balance = solved.model, solved.balance
@@ -97,6 +98,8 @@ class Galerkin(Law):
         return self._complement(found, weights) if self.is_mirrored else found
 
     def head(self, x: Array, weights: Weights) -> Inexact:
+        if weights is not None and self._is_heavy and not x.any():
+            return Inexact.stack([self._empty(weights)] * x.size)
         found = self._beyond(x, weights)
         return found if self.is_mirrored else self._complement(found, weights)
 
@@ -120,10 +123,31 @@ class Galerkin(Law):
     def starts(self, weights: Array, rates: Array) -> Inexact:
         """The mass at zero, times each phase's rate of entering a rising one."""
         entering = (self.model.transitions @ (weights * (rates > 0))) * (rates <= 0)
+        if self._is_heavy:
+            return self._empty(entering)
         found = self._beyond(np.zeros(1), entering)[0]
         if self.is_mirrored:
             return found
         return Inexact.within(self.balance.weights @ entering, 4 * EPS, power=found.power) - found
+
+    @property
+    def _is_heavy(self) -> bool:
+        return self.buffer == math.inf and self.balance.margin < _HEAVY
+
+    def _empty(self, weights: Array) -> Inexact:
+        """The mass at zero in heavy traffic, where π less the tail cancels.
+
+        Most of the error is a common factor, which the drift gives away: it is the unused service.
+        """
+        rates = self.model.rates
+        idle, weights = np.maximum(-rates, 0), weights * (rates <= 0)
+
+        def mass(factors: Array) -> Inexact:
+            return self.balance.pi @ factors - self._at_wall(0, factors)
+
+        share = mass(weights).value / mass(idle).value
+        found = mass(weights - share * idle) - share * self.balance.drift
+        return self.conditioned(found.plus_errors(route=4 * EPS * self.balance.pi @ weights))
 
     def _levels(self, x: Array) -> list[Decimal]:
         """Exactly, so that none is lost beside the buffer size."""
@@ -194,8 +218,8 @@ class Galerkin(Law):
         )
         value, error = a @ values, np.abs(change) @ np.abs(values)
         if is_trace:  # its terms cancel, as the error is of second order
-            error = min(error, abs(change @ values) + error**2 / (abs(value) or 1))
-        error = _SAFETY * error + rounding(1) * np.linalg.norm(a) * np.linalg.norm(values)
+            error = min(error, 4 * abs(change @ values) + error**2 / (abs(value) or 1))
+        error = _SAFETY * error + rounding(1) * (np.abs(a) @ np.abs(values))
         if weights is None:
             rotated = expansion.basis.rotated(values)
             value = system.by_phase(joint * (expansion.Z @ rotated))

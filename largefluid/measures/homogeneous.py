@@ -24,7 +24,7 @@ from ..solvers.routes import Doubling, find_returns, normwise_objection
 from ..tolerances import RAREST, SMALLEST_MARGIN
 from . import layers
 from .finite import Finite
-from .law import Law, ModelLaw, promised_tolerance
+from .law import Law, ModelLaw
 from .low_rank import LowRank
 from .multiregime import Multiregime
 from .scope import Extended, Scope, likely_phases
@@ -178,7 +178,7 @@ class ByGalerkin(LawRoute):
 
     def cost(self, machine: Machine) -> Cost:
         problem = self.scope.problem
-        tolerance = problem.options.rtol or promised_tolerance(self.phases)
+        tolerance = problem.options.tolerance(self.phases)
         cost = (
             Forecast(problem, tolerance, walls=2 if self.buffer else 1)
             .best()

@@ -14,7 +14,7 @@ from ..solvers.balance import Balance
 from ..solvers.choice import Choice
 from ..solvers.options import Options
 from ..solvers.problem import Problem
-from ..tolerances import AFFORDABLE_PHASES, LARGE_LAW_TOLERANCE, LAW_TOLERANCE
+from ..tolerances import LAW_TOLERANCE
 
 Weights = Array | None  # nonnegative factors by which to add up the phases; None keeps them apart
 
@@ -117,8 +117,3 @@ class Source(Protocol):
 def weighted(table: Inexact, weights: Weights) -> Inexact:
     """A table whose last axis is over the phases, added up if there are weights."""
     return table if weights is None else table.map(lambda values: values @ weights)
-
-
-def promised_tolerance(phases: int) -> float:
-    """For a route that subtracts, where the user names no `rtol`."""
-    return LAW_TOLERANCE if phases <= AFFORDABLE_PHASES else LARGE_LAW_TOLERANCE

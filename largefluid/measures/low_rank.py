@@ -20,7 +20,7 @@ from ..solvers import adi
 from ..solvers.problem import Problem
 from ..tolerances import EPS, TINY
 from .krylov import Exponential
-from .law import Law, Weights, promised_tolerance, weighted
+from .law import Law, Weights, weighted
 
 _MOST_STEPS = 1500
 _UNDERFLOW = 800  # a value of ηx beyond which the tail is zero in double precision
@@ -35,7 +35,7 @@ class LowRank(Law):
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.balance, self.iteration = problem, problem.balance, problem.adi
-        self.tolerance = problem.options.rtol or promised_tolerance(problem.model.phases)
+        self.tolerance = problem.options.tolerance(problem.model.phases)
         self.condition = self.balance.condition
         T = problem.censored
         self.flows = [(self.balance.weights[T.moving] * T.speed)[side] for side in T.sides]

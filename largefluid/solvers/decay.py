@@ -19,6 +19,7 @@ from ..tolerances import EPS, RAREST, TINY
 PERRON_TOLERANCE = 1e-12  # between the estimate of a Perron root and its upper bound
 
 _MOST_GUESSES = 12  # from the Rayleigh quotient, after which plain bisection is surer
+_ROUGHEST = 1e-3  # the most that rounding may move the pivots' η
 _NARROW = 1e-8  # the narrowest bracket that is needed
 
 
@@ -153,7 +154,7 @@ class PivotSearch:
             rounding = 10 * EPS * np.max(self.model.outflow) / np.abs(self.model.rates).max()
             return Inexact.within((self.low + self.high) / 2, width + EPS, rounding)
         rate, rounding, condition = self._quotient
-        if rounding > 1e-6 or not abs(rate / self.low - 1) < 1e-5 + 2 * width:
+        if rounding > _ROUGHEST or not abs(rate / self.low - 1) < 1e-5 + 2 * width + 10 * rounding:
             raise _lost()
         return Inexact.within(rate, 1e-14 + (rounding + width) ** 2).conditioned(condition, order=0)
 
@@ -196,3 +197,13 @@ class PivotSearch:
 
 def _lost() -> AccuracyError:
     return AccuracyError("The sparse estimate of the decay rate is lost in rounding.")
+
+
+def accurate_rate(rate: Inexact, tolerance: float) -> Inexact:
+    """η, if its route's error is within the tolerance or below what rounding the model does."""
+    if not rate.errors.route <= max(tolerance * rate.value, rate.errors.inherent):
+        raise AccuracyError(
+            f"The decay rate's estimated error is {rate.relative_error:.1e}, above {tolerance:.0e}. "
+            "Ask for a larger rtol."
+        )
+    return rate

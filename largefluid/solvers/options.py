@@ -13,6 +13,7 @@ from typing import NamedTuple, Protocol
 from .._types import Matrix
 from ..linalg.backend import Backend, InProcess
 from ..linalg.sparse import LinearSolver, SciPySolver
+from ..tolerances import AFFORDABLE_PHASES, LARGE_LAW_TOLERANCE, LAW_TOLERANCE
 
 Blocks = dict[str, Matrix]
 
@@ -121,6 +122,10 @@ class Options:
     linear_solver: LinearSolver = field(default_factory=SciPySolver)
     checkpoints: Checkpoints | None = None
     log: Log = field(default_factory=Log)
+
+    def tolerance(self, phases: int) -> float:
+        """The relative accuracy due from a route that subtracts."""
+        return self.rtol or (LAW_TOLERANCE if phases <= AFFORDABLE_PHASES else LARGE_LAW_TOLERANCE)
 
     @property
     def loading_seconds(self) -> float:

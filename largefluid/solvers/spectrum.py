@@ -18,7 +18,7 @@ from ..linalg.threads import own_threads
 from ..tolerances import EPS, LAW_TOLERANCE, TINY
 from .balance import Balance
 from .choice import Choice, Cost, Route
-from .decay import PivotSearch, RootSearch, growth_rate
+from .decay import PivotSearch, RootSearch, accurate_rate, growth_rate
 from .forecast import rough_decay_rate
 from .options import Options
 from .structure import Structure
@@ -50,8 +50,9 @@ class Spectrum:
 
     @cached_property
     def decay_rate(self) -> Inexact:
-        tolerance = max(min(self.options.rtol or 1, LAW_TOLERANCE) / 100, 4 * EPS)
-        return self._choice.answer(lambda search: search(tolerance))
+        tolerance = self.options.tolerance(self.model.phases)
+        wanted = max(min(tolerance, LAW_TOLERANCE) / 100, 4 * EPS)
+        return self._choice.answer(lambda search: accurate_rate(search(wanted), tolerance))
 
     @cached_property
     def rough_decay_rate(self) -> float:
