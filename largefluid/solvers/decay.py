@@ -18,7 +18,7 @@ from ..tolerances import EPS, RAREST, TINY
 
 PERRON_TOLERANCE = 1e-12  # between the estimate of a Perron root and its upper bound
 
-_MOST_GUESSES = 12  # from the Rayleigh quotient, after which plain bisection is surer
+_MOST_GUESSES = 12  # from the Rayleigh quotient, after which bisection is surer
 _ROUGHEST = 1e-3  # the most that rounding may move the pivots' η
 _NARROW = 1e-8  # the narrowest bracket that is needed
 

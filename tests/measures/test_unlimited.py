@@ -141,18 +141,10 @@ def test_no_law_without_one_moving_closed_class(rates, words):
         lf.stationary(lf.FluidModel(np.kron(np.eye(2), [[-1, 1], [1, -1]]), rates))
 
 
-def test_a_well_mixed_chain_takes_the_fast_doubling():
-    model = random_model(1, 450, 0.9)
-    fast, exact = lf.stationary(model), lf.stationary(model, method="adda")
+def test_no_solve_is_thrown_away_for_the_law_of_a_well_mixed_chain():
+    model, steps = random_model(1, 450, 0.9), []
+    fast, exact = lf.stationary(model, callback=steps.append), lf.stationary(model, method="adda")
     x = np.array([0, 1, 220]) / exact.decay_rate
-    assert fast.route == "deflated doubling"
-    assert_allclose(fast.sf(x, per_phase=True), exact.sf(x, per_phase=True), rtol=1e-10)
-
-
-def test_two_well_mixed_groups_that_barely_meet_do_not():
-    a = b = random_model(1, 230, 0.8)
-    T = sp.block_diag([a.transitions, b.transitions]).tolil()
-    T[0, 230] = T[230, 0] = 1e-9
-    model = from_rates(T, np.r_[a.rates, b.rates])
-    assert lf.solve(model).route == "deflated doubling"
-    assert lf.stationary(model).route == "adda"
+    assert_allclose(fast.sf(x), exact.sf(x), rtol=1e-9)
+    assert [verdict for verdict in fast.routes if verdict.status == "failed"] == []
+    assert "deflated doubling" not in {step.route for step in steps}

@@ -76,6 +76,8 @@ class Expansion:
     Attributes:
         Z: A row of coefficients for each row of the system.
         change: What the last stage added to Z.
+        measured: Its size, relative to Z's.
+        hidden: The relative error that the iteration may have left in slow modes, unseen by that.
     """
 
     def __init__(
@@ -100,7 +102,7 @@ class Expansion:
         self.tolerance = min(self.tolerance, before) / factor / 2
         wanted = space.size_for(space.errors[size - 1] * _MEASURING_GAIN / factor)
         # If the last stage may have been enough, it only needs measuring.
-        self._stages(max(wanted, size) if factor > _MEASURING_GAIN else None)
+        self._stages(max(wanted, size) if factor > _MEASURING_GAIN or self.hidden > self.tolerance else None)
         self._has_stalled = not self.measured < before / 2 or self.measured < rounding(1)
         return True
 
@@ -110,6 +112,7 @@ class Expansion:
             if size:
                 self._grow(size)
                 self.space.inner.answer(partial(self._converge, measuring=False))
+                self.hidden = self._left
             self._grow(self.space.size_after(self.basis.size))
             self.space.inner.answer(partial(self._converge, measuring=True))
             self.measured = _norm(self.change) / _norm(self.Z)
