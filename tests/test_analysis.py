@@ -106,6 +106,7 @@ def test_each_route_is_accounted_for():
     assert [(v.route, v.status) for v in analysis.routes] == [
         ("low-rank ADI", "passed over"),
         ("deflated doubling", "used"),
+        ("galerkin", "in reserve"),
         ("adda", "in reserve"),
     ]
     assert "rank" in analysis.routes[0].reason

@@ -65,13 +65,14 @@ class Builder:
         return {name: p for name, p in everything.items() if p.kind in _NAMED}
 
     def takes(self, name: str) -> bool:
-        return name in self.parameters or bool(inspect.getfullargspec(self.function).varkw)
+        everything = inspect.signature(self.function).parameters.values()
+        return name in self.parameters or any(p.kind is p.VAR_KEYWORD for p in everything)
 
     def check(self, names: Iterable[str]) -> None:
         """Refuse parameters that are unknown or missing. Any model can be given a `buffer`."""
         given, known = set(names), self.parameters
         unknown = given - known.keys() - {"buffer"}
-        if unknown and not inspect.getfullargspec(self.function).varkw:
+        if unknown and not self.takes(min(unknown)):
             hint = nearest(min(unknown), dict.fromkeys([*known, "buffer"]), "parameter")
             raise InputError(f"The builder {self.name} has no parameter {min(unknown)!r}. {hint}")
         missing = [name for name, p in known.items() if p.default is p.empty and name not in given]

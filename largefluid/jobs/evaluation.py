@@ -60,11 +60,13 @@ class Evaluation:
         self.level: Level | None = None if no_law(analysis) else analysis.stationary()
         say("computing the measures")
         report = job.report.with_usual_levels(self.level) if self.level else job.report
+        steps, first = source.options.log.steps, len(source.options.log.steps)
         measures = evaluate(analysis, report)
+        further = len(steps)  # those of further questions belong to other equations
         # Ψ comes last, as the law may have come to need it in a more accurate form.
         left_out = why_no_psi(job, analysis, lambda: source.problem.returns is not None)
         self.solution: Solution | None = None if left_out else analysis.solve()
-        self.history: list[Step] = list(source.options.log.steps)
+        self.history: list[Step] = steps[:first] + steps[further:]
         found = self.solution or self.level
         self.summary |= {
             **(

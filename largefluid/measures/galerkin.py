@@ -220,7 +220,8 @@ class Galerkin(Law):
         if is_trace:  # its terms cancel, as the error is of second order
             error = min(error, 4 * abs(change @ values) + error**2 / (abs(value) or 1))
         error = _SAFETY * error + rounding(1) * (np.abs(a) @ np.abs(values))
-        error += expansion.hidden * abs(value)
+        slowest = values[: len(expansion.basis.ends)]
+        error += expansion.hidden * max(np.linalg.norm(a) * np.linalg.norm(slowest), abs(value))
         if weights is None:
             rotated = expansion.basis.rotated(values)
             value = system.by_phase(joint * (expansion.Z @ rotated))

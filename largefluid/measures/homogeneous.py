@@ -76,7 +76,8 @@ class Homogeneous:
             self.balance.require_resolved()
         weights, sides = self.balance.weights, (self.model.rising, self.model.falling)
         if buffer == 0 or not all((weights[side] > RAREST).any() for side in sides):
-            return Choice("the law", self.options, [Motionless(self._scopes[-1], buffer)])
+            goal = "the loss with no buffer" if buffer == 0 else "the law"
+            return Choice(goal, self.options, [Motionless(self._scopes[-1], buffer)])
         groups = (
             [
                 ByADI(scope, buffer),

@@ -203,7 +203,7 @@ def accurate_rate(rate: Inexact, tolerance: float) -> Inexact:
     """η, if its route's error is within the tolerance or below what rounding the model does."""
     if not rate.errors.route <= max(tolerance * rate.value, rate.errors.inherent):
         raise AccuracyError(
-            f"The decay rate's estimated error is {rate.relative_error:.1e}, above {tolerance:.0e}. "
-            "Ask for a larger rtol."
+            f"The decay rate's estimated error is {rate.relative_error:.1e}, above "
+            f"{tolerance:.0e}. Ask for a larger rtol."
         )
     return rate

@@ -9,6 +9,7 @@ from largefluid.linalg import dense
 from largefluid.linalg.backend import InProcess
 from largefluid.linalg.elimination import Elimination, stationary_vector
 from largefluid.linalg.fill import estimate_fill
+from largefluid.linalg.reversible import detailed_balance
 from largefluid.linalg.sparse import SciPySolver, SuperLU, assemble
 
 
@@ -79,8 +80,11 @@ def test_pi_is_binomial_over_hundreds_of_decades(shuffled):
 def test_groups_beyond_the_reach_of_doubles_are_refused():
     up = np.where(np.arange(80) < 40, 1e-9, 1.0)
     T = sp.diags_array([up[::-1], up], offsets=[-1, 1], format="csr")
-    assert_allclose(stationary_vector(T, InProcess())[[0, -1]], 0.5, rtol=1e-8)
-    order = np.roll(np.arange(81), 1)  # hides the product form
+    assert_allclose(detailed_balance(T).values()[[0, -1]], 0.5, rtol=1e-8)
+    order = np.roll(np.arange(81), 1)
+    assert_allclose(
+        detailed_balance(T[order][:, order].sorted_indices()).values()[:2], 0.5, rtol=1e-8
+    )
     with pytest.raises(lf.AccuracyError, match="groups"):
         stationary_vector(T[order][:, order], InProcess())
 

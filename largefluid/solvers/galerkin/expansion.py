@@ -93,16 +93,21 @@ class Expansion:
         self._stages(self.basis.size)
         self._has_stalled = False
 
-    def refine(self, factor: float) -> bool:
-        """Work for an error that much smaller. False if more exponentials have stopped helping."""
+    def refine(self, factor: float, is_patient: bool = False) -> bool:
+        """Work for an error that much smaller. False if more exponentials have stopped helping.
+
+        Patience is for a solution that does not decay, and so never settles as a whole.
+        """
         space, size, before = self.space, self.basis.size, self.measured
-        if size == MOST_EXPONENTS or self._has_stalled:
+        if size == MOST_EXPONENTS or (self._has_stalled and not is_patient):
             return False
         factor = min(max(factor, 1), _LARGEST_JUMP)
         self.tolerance = min(self.tolerance, before) / factor / 2
         wanted = space.size_for(space.errors[size - 1] * _MEASURING_GAIN / factor)
         # If the last stage may have been enough, it only needs measuring.
-        self._stages(max(wanted, size) if factor > _MEASURING_GAIN or self.hidden > self.tolerance else None)
+        self._stages(
+            max(wanted, size) if factor > _MEASURING_GAIN or self.hidden > self.tolerance else None
+        )
         self._has_stalled = not self.measured < before / 2 or self.measured < rounding(1)
         return True
 

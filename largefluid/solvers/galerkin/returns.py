@@ -41,21 +41,16 @@ class Products:
             tolerance,
             0.0,
         )
-        balance = problem.balance
+        self.sign = 1 if problem.balance.recurrence == "positive" else -1
+        self.stable = problem if self.sign > 0 else problem.mirrored
         # Transient phases may be slower than η, and then no tilt is safe.
-        self.is_tilted = (
-            balance.recurrence == "positive" and balance.closed.size == self.model.phases
-        )
+        self.is_tilted = problem.balance.closed.size == self.model.phases
         self.slowest = (
-            problem.spectrum.rough_decay_rate / 2
+            self.stable.spectrum.rough_decay_rate / 2
             if self.is_tilted
             else abs(problem.rough_decay_rate) / 10
         )
-        self.tilt = self.slowest * self.is_tilted
-
-    @property
-    def steps(self) -> int:
-        return sum(space.steps for space in vars(self).values() if isinstance(space, Space))
+        self.tilt = self.sign * self.slowest * self.is_tilted
 
     def times(self, v: Array) -> Array:
         given = np.zeros(self.model.phases)
@@ -91,7 +86,9 @@ class Products:
             blas_threads(),
         )
         forecast = Forecast(problem, self.tolerance, walls=1)
-        inner = inner_solvers(system, lambda: problem.modes(self.tilt)[::-sign], forecast, kept=2)
+        inner = inner_solvers(
+            system, lambda: self.stable.modes(abs(self.tilt))[::-sign], forecast, kept=2
+        )
         return Space(
             system, exponents, errors ** (1 + self.is_tilted), math.inf, inner, problem.options
         )
@@ -119,7 +116,7 @@ class Products:
             if error <= self.tolerance:
                 self.error = max(self.error, error)
                 return value
-            if not found.refine(error / self.tolerance):
+            if not found.refine(error / self.tolerance, is_patient=not self.is_tilted):
                 raise AccuracyError(
                     f"The estimated error of a product with Ψ is {error:.1e}, above "
                     f"{self.tolerance:.0e}. Ask for a larger rtol."
