@@ -221,7 +221,7 @@ class Galerkin(Law):
             error = min(error, 4 * abs(change @ values) + error**2 / (abs(value) or 1))
         error = _SAFETY * error + rounding(1) * (np.abs(a) @ np.abs(values))
         slowest = values[: len(expansion.basis.ends)]
-        error += expansion.hidden * max(np.linalg.norm(a) * np.linalg.norm(slowest), abs(value))
+        error += expansion.hidden * np.hypot(np.linalg.norm(a) * np.linalg.norm(slowest), value)
         if weights is None:
             rotated = expansion.basis.rotated(values)
             value = system.by_phase(joint * (expansion.Z @ rotated))

@@ -111,7 +111,7 @@ class Products:
             )
             error = (np.abs(change).max() if rows else np.abs(change).sum()) / size + 20 * EPS
             if not rows:  # the transposed rows do not sum to zero, so each jump leaks a rounding
-                times = found.Z @ basis.rotated(basis.integrals(1, self.tilt))
+                times = found.Z @ basis.rotated(basis.integrals(1, abs(self.tilt)))
                 error += EPS * unit * (np.abs(times) @ (system.q * system.pace)) / size
             if error <= self.tolerance:
                 self.error = max(self.error, error)
