@@ -217,8 +217,10 @@ class Galerkin(Law):
             for X in (expansion.Z, expansion.change)
         )
         value, error = a @ values, np.abs(change) @ np.abs(values)
-        if is_trace:  # its terms cancel, as the error is of second order
-            error = min(error, 4 * abs(change @ values) + error**2 / (abs(value) or 1))
+        if is_trace:  # its error is of second order, so the terms cancel; but they may by chance
+            error = min(
+                error, 4 * abs(change @ values) + error * (0.03 + error / (abs(value) or 1))
+            )
         error = _SAFETY * error + rounding(1) * (np.abs(a) @ np.abs(values))
         slowest = values[: len(expansion.basis.ends)]
         error += expansion.hidden * np.hypot(np.linalg.norm(a) * np.linalg.norm(slowest), value)
