@@ -8,6 +8,7 @@ INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
 demo: install
 	$(BIN)/largefluid solve configs/large.toml --workers 2
+	$(BIN)/largefluid solve configs/sources.toml
 
 install: $(VENV)/.with-test
 
@@ -25,6 +26,7 @@ lint: install $(VENV)/.with-lint
 
 bench: install $(VENV)/.with-bench
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/large.py
 
 # Debian's PETSc, and the petsc4py of the same release built against it. Releases before 3.20
 # need Cython 0.29.

@@ -44,3 +44,20 @@ def tandem(first=40, second=50):
     )
     jobs = np.add.outer(np.arange(first), np.arange(second)).ravel()
     return lf.FluidModel(T - sp.diags_array(T.sum(axis=1)), jobs - (first + second) // 2 + 0.5)
+
+
+def sources(count=20, seed=0):
+    """On-off sources that all differ, so that none can be lumped, at load 0.8."""
+    on, off, peak = np.random.default_rng(seed).uniform(
+        [[0.2], [0.5], [0.5]], [[1], [2], [2]], (3, count)
+    )
+    return lf.models.on_off_classes([1] * count, on, off, peak, on / (on + off) @ peak / 0.8)
+
+
+def plain_sources(count=20, shuffled=False):
+    """The same as a bare matrix, which tells nothing of its product form."""
+    model = sources(count)
+    if not shuffled:
+        return lf.FluidModel(model.generator, model.rates)
+    order = np.random.default_rng(0).permutation(model.phases)
+    return lf.FluidModel(model.generator[order][:, order], model.rates[order])

@@ -33,4 +33,6 @@ def test_importing_the_package_loads_no_heavy_library():
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )
     heavy = {"dask", "distributed", "zarr", "pandas", "matplotlib", "pydantic", "typer", "petsc4py"}
-    assert not set(loaded.stdout.split()) & (heavy | {"scipy.optimize", "largefluid.theory"})
+    assert not set(loaded.stdout.split()) & (
+        heavy | {"numba", "scipy.optimize", "largefluid.theory"}
+    )

@@ -35,13 +35,18 @@ Psi = Annotated[bool | None, Option("--psi/--no-psi", help="Whether to compute a
 LinearSolver = Annotated[str | None, Option(metavar="NAME", help="scipy (the default) or petsc.")]
 Tile = Annotated[int | None, Option(min=1, metavar="EDGE", help="The edge of Dask's tiles.")]
 
-Rates = Annotated[Path | None, Option(metavar="FILE", help="The rate of each phase.")]
+Rates = Annotated[
+    Path | None,
+    Option(metavar="FILE", help="The rate of each phase, unless the generator's file has them."),
+]
 InputRates = Annotated[
     Path | None, Option(metavar="FILE", help="The part of each rate that flows in.")
 ]
 Capacity = Annotated[float | None, Option(metavar="RATE", help="Subtracted from every rate.")]
 Buffer = Annotated[float | None, Option(metavar="SIZE", help="The largest level; inf for none.")]
-Variable = Annotated[str | None, Option(metavar="NAME", help="Which array, in a file of several.")]
+Variable = Annotated[
+    str | None, Option(metavar="NAME", help="Which array, sheet or reward of a file.")
+]
 Layout = Annotated[
     str | None, Option(metavar="matrix|list", help="For a table that could be either.")
 ]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import shutil
 import tempfile
+import time
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _DRIVER_BYTES = 1.5e8
-_BYTES_PER_TRANSITION = 150
+_BUILDING_BYTES = 75  # for each transition, while a model is built and checked
 _START_SECONDS = 1.5  # to import, and as long again to start workers
 _TRIVIAL = 3000  # phases that fit anywhere
 
@@ -62,7 +63,7 @@ def plan(job: Job, analysis: Analysis, workers: int = 0, memory: float | None = 
         memory = memory or _memory_here() / workers
         machine = Machine(workers, memory, choose_tiling(large, workers, memory, job.solver.tile))
 
-    route, law, cost = "no iteration", None, Cost()
+    began, route, law, cost = time.perf_counter(), "no iteration", None, Cost()
     if not no_law(analysis):
         law, cost = source.laws(model.buffer).forecast(machine)
         route = law.name
@@ -72,7 +73,11 @@ def plan(job: Job, analysis: Analysis, workers: int = 0, memory: float | None = 
         psi, its_cost = psi_choice(source.problem).forecast(machine)
         route, cost = psi.name, its_cost.then(cost)
 
-    driver = _DRIVER_BYTES + cost.sparse_bytes + _BYTES_PER_TRANSITION * model.transitions.nnz
+    spent = time.perf_counter() - began  # on π and the chain's structure, as the solve will too
+    transitions = model.transitions.nnz
+    driver = _DRIVER_BYTES + max(
+        _BUILDING_BYTES * transitions, 30 * transitions + cost.sparse_bytes
+    )
     here = replace(machine, flop_rate=core_flop_rate())
     return Plan(
         route=route,
@@ -89,7 +94,7 @@ def plan(job: Job, analysis: Analysis, workers: int = 0, memory: float | None = 
         spilled=machine.spilled(cost.blocks),
         result=16.0 * small * large * has_psi,
         checkpoints=2 * cost.checkpoint,  # two exist for a moment
-        seconds=_START_SECONDS * (2 if workers else 1) + cost.seconds(here),
+        seconds=_START_SECONDS * (2 if workers else 1) + spent + cost.seconds(here),
         routes=[verdict._asdict() for verdict in analysis.routes],
     )
 

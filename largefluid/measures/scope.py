@@ -8,9 +8,10 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from .._types import Array, Indices
+from .._types import Array, Indices, Sparse
 from ..errors import AccuracyError
 from ..inexact import Inexact
+from ..linalg.fill import estimate_fill
 from ..solvers.balance import restricted
 from ..solvers.problem import Problem
 from ..solvers.routes import find_psi_hat, find_returns
@@ -18,6 +19,7 @@ from ..tolerances import NEGLIGIBLE, RAREST
 from .ladder import Ladder
 from .law import Law, ModelLaw, Weights
 
+_MOST_JUMPS = 2000
 _FRAYED = 1e15  # phases this near the cut may go too, where the cut has left them stranded
 
 
@@ -69,10 +71,23 @@ class Scope:
         outside[omitted] = 0
         N, slack = restricted(model.transitions, omitted), (model.transitions @ outside)[omitted]
         try:
-            gains = self.whole.options.linear_solver.factorize(N, slack).solve(gain)
+            if estimate_fill(N).factor_seconds < 1 + 1e-6 * N.nnz:
+                gains = self.whole.options.linear_solver.factorize(N, slack).solve(gain)
+            else:
+                gains = gain.max() * _longest_stays(N, model.outflow[omitted])
         except AccuracyError:
             return math.inf
         return math.e * float(np.nan_to_num(gains, nan=math.inf, posinf=math.inf).max())
+
+
+def _longest_stays(N: Sparse, outflow: Array) -> Array:
+    """A bound on the mean times to leave, by iteration: any t with (Q − N)t ≥ 1 is one."""
+    times = np.zeros(outflow.size)
+    for _ in range(_MOST_JUMPS):
+        times, before = (N @ times + 1) / outflow, times
+        if (outflow * (times - before)).max() <= 0.5:
+            return 2 * before
+    raise AccuracyError("The omitted phases are slow to be left.")
 
 
 def likely_phases(problem: Problem) -> Indices | None:

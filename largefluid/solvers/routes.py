@@ -15,7 +15,6 @@ from .._types import Matrix
 from ..errors import AccuracyError
 from ..linalg.backend import row_sums
 from ..linalg.machine import Machine
-from ..theory.reduction import return_matrix
 from ..tolerances import EPS, GRAIN, PSI_TOLERANCE
 from . import adi
 from .checks import verified_residual
@@ -169,6 +168,8 @@ class Doubling(PsiRoute):
         return self.accepted(found) if self.problem.options.rtol else found
 
     def _reduce(self) -> Returns:
+        from ..theory.reduction import return_matrix
+
         problem = self.problem
         report = problem.options.log.counter(self.name)
         psi, _, steps = return_matrix(problem.model, self.name, self.entrywise, report)
