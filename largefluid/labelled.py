@@ -49,6 +49,8 @@ def naming(labels: Names, names: Iterable[Any] | None) -> tuple[Names, Names]:
     """The names to match by, and any to replace them: `names` that share none with `labels`."""
     if names is None:
         return labels, None
+    if isinstance(names, range) and len(names) > _MOST_NAMES:
+        raise InputError(f"There are {len(names):,} names, more than any model has phases.")
     wanted = names if isinstance(names, LazyNames | Unordered) else tuple(map(str, names))
     if labels and len(labels) == len(wanted) and set(labels).isdisjoint(wanted):
         return labels, wanted

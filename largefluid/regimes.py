@@ -19,6 +19,8 @@ from .labels import Names, matched
 from .model import FluidModel
 from .notices import collecting
 
+_MOST_THRESHOLDS = 10**6
+
 
 class RegimeModel:
     """Thresholds cut the levels into regimes, each with its own generator and rates.
@@ -141,6 +143,8 @@ def as_regimes(model: FluidModel | RegimeModel) -> RegimeModel:
 
 
 def _checked_thresholds(thresholds: Any) -> tuple[float, ...]:
+    if isinstance(thresholds, range) and len(thresholds) > _MOST_THRESHOLDS:
+        raise InputError(f"There are {len(thresholds):,} thresholds, far too many to solve.")
     try:
         levels = tuple(map(float, np.atleast_1d(thresholds)))
     except (TypeError, ValueError):

@@ -64,7 +64,7 @@ def plan(
         "runs on": f"{count:,} workers, in tiles of edge {found.tile:,}"
         if count
         else "one process",
-        "flops": f"{found.flops:.2g}",
+        "dense flops": f"{found.flops:.2g}",
         "dense blocks": size(found.blocks),
         "driver memory" if count else "memory": size(found.driver_memory),
     }
@@ -85,6 +85,6 @@ def plan(
         print(json.dumps({"phases": model.phases, **asdict(found), "fits": reason is None}))
     else:
         print("\n".join(f"{label:<17}{text}" for label, text in rows.items()), end="\n\n")
-        print_sections([("Routes", list(verdicts(found.routes)))])
+        print_sections([("Routes", list(verdicts(found.routes, model.phases)))])
     if reason:
         raise ResourceError(f"This job does not fit. {reason}")

@@ -67,12 +67,13 @@ def print_sections(sections: Iterable[Section]) -> None:
     print(_printable("\n".join(lines[1:])))
 
 
-def verdicts(routes: Iterable[Mapping[str, Any]]) -> Iterator[tuple[str, str]]:
+def verdicts(routes: Iterable[Mapping[str, Any]], phases: int) -> Iterator[tuple[str, str]]:
     """A row for each route that was considered, under the goal that it was for."""
     for goal, group in groupby(routes, itemgetter("goal")):
         for k, route in enumerate(group):
             reason = f" {route['reason']}" * bool(route["reason"])
-            text = f"{route['route']} on {route['phases']:,} phases: {route['status']}.{reason}"
+            part = f" on {route['phases']:,} phases" * (route["phases"] != phases)
+            text = f"{route['route']}{part}: {route['status']}.{reason}"
             yield "" if k else f"to {goal}", text
 
 
@@ -89,7 +90,8 @@ def _sections(summary: Summary) -> Iterator[Section]:
             pairs = summary[name] if isinstance(summary[name], list) else [(0, summary[name])]
             rows += [(labels[name].format(f"{x:.12g}"), _number(value)) for x, value in pairs]
         yield title, rows
-    yield "Routes", list(verdicts(summary.get("routes", ())))
+    decided = (route for route in summary.get("routes", ()) if route["status"] != "in reserve")
+    yield "Routes", list(verdicts(decided, summary["phases"]))
     yield "Not answered", list(summary.get("unanswered", {}).items())
     yield "Notices", [("notice", notice) for notice in summary.get("notices", ())]
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from functools import cache, cached_property
 from typing import Any
 
@@ -11,12 +10,12 @@ import numpy as np
 import numpy.typing as npt
 
 from .._types import Array
-from ..errors import AccuracyError, InputError, LargeFluidError
+from ..errors import InputError, LargeFluidError
 from ..inexact import Errors, Inexact
-from ..solvers.choice import PhasesOmitted
 from ..solvers.options import Verdict
 from ..solvers.solution import Solution
 from ..tolerances import LAW_TOLERANCE, UNDERFLOW
+from .accuracy import Demand, Question
 from .distribution import (
     Measured,
     first_crossing,
@@ -26,8 +25,6 @@ from .distribution import (
     scattered,
 )
 from .law import ModelLaw, Source, Weights
-
-Question = Callable[[ModelLaw], Inexact]
 
 _CHUNK = 4_000_000  # entries of a levels-by-phases table that are held at once
 _ZERO = np.zeros(1)
@@ -64,35 +61,15 @@ class Level(Measured):
     def _ask(
         self, question: Question, per_phase: bool = False, slack: float = UNDERFLOW
     ) -> Inexact:
-        """The first answer that is accurate. Values by phase are judged against their total."""
-        rtol = self._source.options.rtol
-
-        def allowed(found: Inexact, tolerance: float) -> Any:
-            size = np.abs(found.value)
-            size = size.sum(axis=-1, keepdims=True) if per_phase else size
-            return tolerance * size + Inexact(slack, power=-found.power).unscaled().value
+        """The answer of the first route that meets the accuracy."""
+        demand = Demand(self._source.options.rtol, per_phase, slack)
 
         def accurate(law: ModelLaw) -> Inexact:
-            while True:
-                found = question(law)
-                route, omitted, inherent = found.errors
-                room = allowed(found, rtol or law.tolerance)
-                if rtol:  # where the inherent error leaves no room, no other route would help
-                    room = np.where(room > inherent, room - inherent, inherent)
-                if np.isinf(found.value).any() and np.any(found.error):
-                    raise AccuracyError(_OVERFLOW)
-                if np.all(route + omitted <= room):
-                    self._adopt(law)
-                    return found
-                if np.any(omitted > np.maximum(route, room / 2)):
-                    raise PhasesOmitted(_OMITTED)
-                if not law.refine(float(np.nan_to_num(np.max(route / room), nan=math.inf))):
-                    raise AccuracyError(_inaccurate(found, law.route, rtol or law.tolerance))
+            found = demand.answer(law, question)
+            self._adopt(law)
+            return found
 
-        found = self._laws.answer(accurate)
-        if rtol and not np.all(found.error <= allowed(found, rtol)):
-            raise AccuracyError(_ill_conditioned(found, rtol))
-        return found.unscaled()
+        return demand.met(self._laws.answer(accurate))
 
     @cached_property
     def phase_probabilities(self) -> Array:
@@ -195,10 +172,7 @@ class Level(Measured):
     @measure
     def decay_rate(self) -> Inexact:
         """The η in sf(x) ~ e^(−ηx) for an unlimited buffer. Infinite if it is always empty."""
-        rate = self._source.decay_rate
-        if (rtol := self._source.options.rtol) and rate.relative_error > rtol:
-            raise AccuracyError(_ill_conditioned(rate, rtol))
-        return rate
+        return Demand(self._source.options.rtol).met(self._source.decay_rate)
 
     @property
     def K(self) -> Any:
@@ -330,28 +304,3 @@ def _doubt(probability: Inexact, target: float, tolerance: float) -> Errors:
     """A quantile at an atom is exact, unless the probability is too rough to tell."""
     margin = abs(probability.value - target) + tolerance * target
     return Errors(*(math.inf if error > margin else 0.0 for error in probability.errors[:2]))
-
-
-_OVERFLOW = (
-    "A measure of the level overflowed double precision. Choose a unit of fluid in which the level "
-    "is nearer 1, or ask for a lower moment."
-)
-_OMITTED = (
-    "That value depends on phases that are too rare to be weighed against the likely ones. Ask for "
-    "a less extreme one, or solve the rare phases as a model of their own."
-)
-
-
-def _inaccurate(found: Inexact, route: str, tolerance: float) -> str:
-    worst = np.nan_to_num(np.max(found.relative_error), nan=math.inf, posinf=math.inf)
-    return (
-        f"By {route}, that value's estimated relative error is {worst:.1e}, above {tolerance:.0e}. "
-        "Ask for a larger rtol, or for a less extreme value."
-    )
-
-
-def _ill_conditioned(found: Inexact, rtol: float) -> str:
-    return (
-        f"That value's relative error may be {np.max(found.relative_error):.1e}, above the rtol of "
-        f"{rtol:.0e}, from rounding to double precision alone. Ask for a larger rtol."
-    )

@@ -1,3 +1,4 @@
+import json
 import subprocess
 import sys
 import time
@@ -6,7 +7,7 @@ import numpy as np
 import psutil
 import pytest
 import scipy.sparse as sp
-from helpers import random_model
+from helpers import ROOT, random_model
 from numpy.testing import assert_allclose
 
 import largefluid as lf
@@ -39,3 +40,22 @@ def test_a_kill_at_a_random_moment_changes_nothing(tmp_path, victim, seed):
 
     subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
     assert_allclose(lf.load_result(tmp_path / "out").psi[:], lf.solve(model).psi, rtol=1e-13)
+
+
+@pytest.mark.slow
+def test_a_killed_galerkin_solve_goes_on_from_its_checkpoint(tmp_path):
+    command = [sys.executable, "-m", "largefluid", "solve", ROOT / "configs" / "sources.toml"]
+    command += ["--json", "--out"]
+
+    def summary(out):
+        return json.loads(subprocess.run([*command, out], check=True, capture_output=True).stdout)
+
+    whole, saved = summary(tmp_path / "whole"), tmp_path / "out" / ".run" / "checkpoints"
+    with psutil.Popen([*command, tmp_path / "out"], stderr=subprocess.DEVNULL) as driver:
+        while driver.poll() is None and not any(saved.glob("*-[0-9][0-9][0-9]")):
+            time.sleep(0.01)
+        driver.kill()
+    resumed = summary(tmp_path / "out")
+    assert driver.returncode != 0 and resumed["law_route"] == "galerkin"
+    assert resumed["iterations"] < whole["iterations"]
+    assert_allclose(resumed["sf"], whole["sf"], rtol=1e-6)

@@ -185,3 +185,21 @@ def test_the_module_runs_without_heavy_imports():
     assert ending.stdout == f"largefluid {lf.__version__}\n"
     imported = {line.rpartition("|")[2].strip() for line in ending.stderr.splitlines()}
     assert not imported & {"zarr", "dask", "pydantic", "pandas", "matplotlib"}
+
+
+def test_errors_and_routes_are_reported_and_rtol_is_kept_to(cli):
+    found = cli("solve", job(TWO + "[report]\nlevels = [3]\nbusy_period = true"), "--json").json
+    assert found["errors"].keys() == {"mean", "p_empty", "decay_rate", "sf", "busy_period"}
+    assert found["errors"]["sf"][0][0] == 3 and 0 < found["errors"]["sf"][0][1] < 1e-12
+    assert {
+        "goal": "the law",
+        "route": "adda",
+        "phases": 2,
+        "status": "used",
+        "reason": "",
+    } in found["routes"]
+    assert "passed over. The model is too small." in cli("solve", "job.toml").out
+    assert cli("solve", "job.toml", "--rtol", 1e-6).code == 0
+    ending = cli("solve", "job.toml", "--rtol", 1e-17)
+    assert (ending.code, "accurate to" in ending.err) == (1, True)
+    assert cli("solve", job(TWO + "[solver]\nrtol = 2")).code == 2
