@@ -35,6 +35,8 @@ from .validate import checked_numbers, checked_rates, sums_to_one
 
 _SHOWN = 6
 
+_MOST_NAMES = 10**8
+
 
 def labelled_generator(given: Any, names: Names = None) -> Labelled:
     """The matrix and the names of its phases. `names` labels a bare one, and orders any other."""

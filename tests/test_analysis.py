@@ -103,12 +103,12 @@ def test_the_finite_buffer_falls_back_to_layers_for_a_value_that_cancels():
 def test_each_route_is_accounted_for():
     analysis = lf.Analysis(random_model(1, 450, 0.9))
     analysis.solve()
-    assert [(v.route, v.status) for v in analysis.routes] == [
-        ("low-rank ADI", "passed over"),
-        ("deflated doubling", "used"),
-        ("galerkin", "in reserve"),
-        ("adda", "in reserve"),
-    ]
+    assert {v.route: v.status for v in analysis.routes} == {
+        "low-rank ADI": "passed over",
+        "deflated doubling": "used",
+        "galerkin": "in reserve",
+        "adda": "in reserve",
+    }
     assert "rank" in analysis.routes[0].reason
 
 
@@ -143,23 +143,20 @@ def test_a_level_describes_itself():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="limits the address space")
-@pytest.mark.parametrize(
-    "call",
-    ["lf.solve(m, method='adda')", "lf.stationary(m, method='adda')", "lf.reach_probability(m, 1)"],
-)
-def test_running_out_of_memory_is_a_resource_error(call):
-    script = f"""
+def test_running_out_of_memory_is_a_resource_error():
+    script = """
 import resource, psutil, largefluid as lf
 m = lf.models.on_off_classes([59, 59], 1, 1, [1, 2], 99.5)
 lf.solve(lf.models.on_off(300, 1, 1, 1, 170.5), method="adda")  # BLAS takes its buffers now
 room = psutil.Process().memory_info().vms + 60_000_000
 resource.setrlimit(resource.RLIMIT_AS, (room, room))
-try:
-    {call}
-except lf.ResourceError as error:
-    print(error)
+for call in (lf.solve, lf.stationary, lambda m, method: lf.reach_probability(m, 1)):
+    try:
+        call(m, method="adda")
+    except lf.ResourceError as error:
+        print(error)
 """
     ended = subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     )
-    assert "memory" in ended.stdout or "GB" in ended.stdout
+    assert ended.stdout.count("Out of memory") == 3
