@@ -159,4 +159,4 @@ for call in (lf.solve, lf.stationary, lambda m, method: lf.reach_probability(m, 
     ended = subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     )
-    assert ended.stdout.count("Out of memory") == 3
+    assert [line[:13] for line in ended.stdout.splitlines()] == ["Out of memory"] * 3

@@ -161,7 +161,7 @@ class Layer:
             flows[2] += upper[1] * ~high
         bottom, top = self._faces(flows)
         x, h = x[:, None], self.height
-        here = (bottom[1] * (h - x) + top[1] * x) / h
+        here = bottom[1] * (1 - x / h) + top[1] * (x / h)
         below = (h * (bottom[0] + top[0]) + x * (bottom[1] + here)) / 2
         above = (h * (bottom[2] + top[2]) + (h - x) * (here + top[1])) / 2
         return self._by_phase(below), self._by_phase(here * ~beyond), self._by_phase(above)

@@ -69,7 +69,8 @@ class Semigroup:
 
         A faded rung is repeated, so that the floor falls with the column's largest entry.
         """
-        roundings = len(self.exits) * (1 + np.minimum(x * self.pace, 1 / TINY))
+        climbed = np.minimum(x, _UNDERFLOW * (self.rungs[-1].length if self.rungs else self.step))
+        roundings = len(self.exits) * (1 + climbed * self.pace)
         return (
             (self.grain or TINY) * roundings * np.minimum(1, np.abs(V).max(axis=0) / _FADED**_BASE)
         )

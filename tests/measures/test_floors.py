@@ -59,7 +59,7 @@ def test_a_fast_switch_that_no_rate_depends_on_changes_nothing():
     T = sp.kronsum(np.array([[0, 1e14], [7e13, 0]]), link.transitions)
     switched = lf.Analysis(from_rates(T, np.repeat(link.rates, 2)))
     assert_allclose(switched.busy_period(), 0.0544398389312, rtol=1e-11)
-    assert_allclose(switched.reach_probability(2), lf.reach_probability(link, 2), rtol=1e-11)
+    assert_allclose(switched.reach_probability(1e-9), lf.reach_probability(link, 1e-9), rtol=1e-11)
 
 
 def test_a_slow_phase_that_low_rank_adi_does_not_reach_shows_in_its_error():
@@ -146,7 +146,9 @@ def errors_of(model, is_finite, rng):
                 yield name, None, str(error)
 
 
-@pytest.mark.parametrize("seed", [*range(16), 27, 42, 78])
+@pytest.mark.parametrize(
+    "seed", [*range(16), *(pytest.param(s, marks=pytest.mark.slow) for s in (27, 42, 78))]
+)
 def test_every_measure_is_within_its_estimated_error_or_refused(seed):
     found = list(errors_of(*extreme_model(seed), np.random.default_rng(seed)))
     answered = [(name, true, estimate) for name, true, estimate in found if true is not None]
