@@ -232,7 +232,8 @@ class Finite(DenseLaw):
 
     def _probability(self, pair: Pair, weights: Weights) -> Inexact:
         bounds, top = np.vstack([twins[1] for twins in pair]), np.array([self.buffer])
-        floor = np.maximum(*(wall.flow.floor(top, bounds) for wall in (self.bottom, self.top)))
+        # No path that matters is longer than the wall that absorbs more lets it be.
+        floor = np.minimum(*(wall.flow.floor(top, bounds) for wall in (self.bottom, self.top)))
         return self.conditioned(self._table(pair, self.error, floor[:, None], weights))
 
     def _twins(self, pair: Pair, pi: Array) -> Array:

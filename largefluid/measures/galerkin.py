@@ -27,7 +27,7 @@ from ..solvers.galerkin.expansion import Expansion, Space
 from ..solvers.galerkin.inner import inner_solvers
 from ..solvers.galerkin.system import System
 from ..solvers.problem import Problem
-from ..tolerances import EPS, HEAVIEST, rounding
+from ..tolerances import EPS, HEAVIEST, TINY, rounding
 from .law import Law, Weights, weighted
 
 _UNTILTED = 0.03  # of η. Less would spread the exponents, and more would cost the far tail digits.
@@ -80,6 +80,7 @@ class Galerkin(Law):
         key = hashlib.sha256(exponents.tobytes() + system.scale.tobytes()).hexdigest()
         # A mean has about the square of the basis's error, and tails ask for more when they come.
         size = space.size_for(30 * max(self.tolerance, 1e-6))
+        self._walls: dict[int, Array] = {}
         self.expansion = Expansion(space, system.scale, size, self.tolerance / 10, key)
 
     @property
@@ -91,6 +92,7 @@ class Galerkin(Law):
         return self.expansion.measured
 
     def refine(self, factor: float) -> bool:
+        self._walls.clear()
         return self.expansion.refine(factor)
 
     def tail(self, x: Array, weights: Weights) -> Inexact:
@@ -176,6 +178,7 @@ class Galerkin(Law):
         is_given = rates < 0 if end else rates > 0
         values = basis.values(Decimal(self.buffer * end if end else 0), self.tilt)
         found = self._functional(values, weights, ~is_given, is_trace=True)
+        found = found.plus_errors(route=self._reflected(end, weights, is_given))
         if end:
             return found
         given = Inexact.within(self.solved.balance.weights * is_given, 4 * EPS, power=unit)
@@ -185,20 +188,46 @@ class Galerkin(Law):
         found = self._functional(self.expansion.basis.values(level, self.tilt, derivative), weights)
         return found.plus_errors(route=self._unresolved(float(level), weights, derivative))
 
-    def _unresolved(self, level: float, weights: Weights, derivative: int) -> float:
-        """Near a wall, what boundary layers too thin for any stage's basis may add.
+    def _wall_values(self, end: int) -> Array:
+        """The tilted tail given each row's phase, as the expansion has it at a wall."""
+        if end not in self._walls:
+            self._walls[end] = self.expansion.Z @ self.expansion.basis.ends[end] / self.system.scale
+        return self._walls[end]
 
-        They show where a phase misses its given value at the wall.
+    def _misses(self, end: int) -> Array:
+        """By how much each row misses its given value there.
+
+        This shows boundary layers so thin and rare that no stage's basis has taken them up.
         """
+        return np.abs(self._wall_values(end) - (1 - end)) * (self.system.c * (-1) ** end > 0)
+
+    def _reflected(self, end: int, weights: Weights, is_given: Mask) -> float:
+        """What the flow that misses its value at a wall may add where it comes back."""
+        model, system = self.solved.model, self.system
+        weights = np.abs(np.broadcast_to(1.0 if weights is None else weights, model.phases))
+        speeds = np.abs(model.rates)
+        slowness = np.where(is_given, 0, weights / np.maximum(speeds, EPS * speeds.max()))
+        share = np.minimum(
+            speeds * (model.transitions @ slowness) / model.outflow, 4 * weights.max()
+        )
+        mass, misses = self.to_joint * system.scale, self._misses(end)
+        usual = mass @ np.abs(self._wall_values(end)) / mass.sum() if end else 1.0
+        total = (mass * share[system.order]) @ (misses * np.minimum(misses / usual, 1))
+        return 4 * float(total) * math.exp(-self.tilt * self.buffer if end else 0)
+
+    def _unresolved(self, level: float, weights: Weights, derivative: int) -> float:
+        """What those boundary layers may add near a wall."""
         system, basis, total = self.system, self.expansion.basis, 0.0
+        pace = system.q / np.maximum(np.abs(system.c), TINY)
         for end, distance in enumerate([level, self.buffer - level][: len(basis.ends)]):
-            pace = system.q / np.abs(system.c)
-            thin = np.flatnonzero(
-                (system.c * (-1) ** end > 0) & (pace > basis.fastest) & (pace * distance < 40)
+            misses = self._misses(end)
+            thin = np.flatnonzero((misses > 0) & ((misses > 0.05) | (pace > basis.fastest)))
+            mass = (
+                self.to_joint * system.scale * (1 if weights is None else weights[system.order])
+            )[thin]
+            total += mass @ (
+                misses[thin] * pace[thin] ** derivative * np.exp(-pace[thin] * distance / 4)
             )
-            miss = np.abs(self.expansion.Z[thin] @ basis.ends[end] - system.scale[thin] * (1 - end))
-            share = self.to_joint[thin] * (1 if weights is None else weights[system.order][thin])
-            total += share @ (miss * pace[thin] ** derivative * np.exp(-pace[thin] * distance))
         return total * math.exp(-self.tilt * level)
 
     def _functional(

@@ -8,18 +8,16 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from .._types import Array, Indices, Sparse
-from ..errors import AccuracyError
+from .._types import Array, Indices
 from ..inexact import Inexact
-from ..linalg.fill import estimate_fill
 from ..solvers.balance import restricted
 from ..solvers.problem import Problem
 from ..solvers.routes import find_psi_hat, find_returns
+from ..solvers.sojourn import sojourn_scale
 from ..tolerances import NEGLIGIBLE, RAREST
 from .ladder import Ladder
 from .law import Law, ModelLaw, Weights
 
-_MOST_JUMPS = 2000
 _FRAYED = 1e15  # phases this near the cut may go too, where the cut has left them stranded
 
 
@@ -60,34 +58,8 @@ class Scope:
 
     @cached_property
     def rise(self) -> float:
-        """A scale on which the level gained in one stay among the omitted phases decays.
-
-        If the mean gain is at most L from each of them, a gain above eL has probability below 1/e.
-        """
-        model, omitted = self.whole.model, self.omitted
-        if not (gain := np.maximum(model.rates[omitted], 0)).any():
-            return 0.0
-        outside = np.ones(model.phases)
-        outside[omitted] = 0
-        N, slack = restricted(model.transitions, omitted), (model.transitions @ outside)[omitted]
-        try:
-            if estimate_fill(N).factor_seconds < 1 + 1e-6 * N.nnz:
-                gains = self.whole.options.linear_solver.factorize(N, slack).solve(gain)
-            else:
-                gains = gain.max() * _longest_stays(N, model.outflow[omitted])
-        except AccuracyError:
-            return math.inf
-        return math.e * float(np.nan_to_num(gains, nan=math.inf, posinf=math.inf).max())
-
-
-def _longest_stays(N: Sparse, outflow: Array) -> Array:
-    """A bound on the mean times to leave, by iteration: any t with (Q − N)t ≥ 1 is one."""
-    times = np.zeros(outflow.size)
-    for _ in range(_MOST_JUMPS):
-        times, before = (N @ times + 1) / outflow, times
-        if (outflow * (times - before)).max() <= 0.5:
-            return 2 * before
-    raise AccuracyError("The omitted phases are slow to be left.")
+        """The scale of the level that one stay among the omitted phases can gain."""
+        return sojourn_scale(self.whole, self.omitted, np.maximum(self.whole.model.rates, 0))
 
 
 def likely_phases(problem: Problem) -> Indices | None:

@@ -178,6 +178,23 @@ def test_the_operator_of_a_chain_with_transient_phases():
     assert used(analysis)["products with Ψ"] == "galerkin"
 
 
+def test_transient_groups_that_leak_slowly_are_right_or_left_to_doubling():
+    T = np.kron(np.eye(3), [[0, 1], [1, 0]]) * 2.0
+    T[3, 4] = T[5, 0] = 1e-14
+    psi = lf.return_operator(from_rates(T, [1, -2, 1, 1, -1, -1]), method="galerkin")
+    assert_allclose(psi @ np.array([0, 1, 1]), [0, 0.5, 0.5], atol=1e-11)
+
+
+@pytest.mark.parametrize(("sign", "buffer", "name"), [(1, None, "p_empty"), (-1, 30, "p_full")])
+def test_a_rare_fast_cycle_counts_at_the_wall(sign, buffer, name):
+    T = np.zeros((5, 5))
+    T[0, 1], T[1, 0], T[1, 2], T[3, 1] = 1, 1, 1e-8, 0.1
+    T[2, 3] = T[3, 4] = T[4, 2] = 1e5
+    model = from_rates(T, sign * np.array([0.5, -1, 0.6, -1, -0.3])).with_buffer(buffer)
+    found, right = (getattr(lf.stationary(model, method=m), name) for m in ("galerkin", "adda"))
+    assert_allclose(found, right, rtol=1e-9)
+
+
 def test_a_small_models_operator_is_its_matrix():
     model = random_model(1, load=1.0)
     assert_allclose(lf.return_operator(model) @ np.eye(model.falling.size), lf.solve(model).psi)

@@ -93,13 +93,10 @@ class Expansion:
         self._stages(self.basis.size)
         self._has_stalled = False
 
-    def refine(self, factor: float, is_patient: bool = False) -> bool:
-        """Work for an error that much smaller. False if more exponentials have stopped helping.
-
-        Patience is for a solution that does not decay, and so never settles as a whole.
-        """
+    def refine(self, factor: float) -> bool:
+        """Work for an error that much smaller. False if more exponentials have stopped helping."""
         space, size, before = self.space, self.basis.size, self.measured
-        if size == MOST_EXPONENTS or (self._has_stalled and not is_patient):
+        if size == MOST_EXPONENTS or self._has_stalled:
             return False
         factor = min(max(factor, 1), _LARGEST_JUMP)
         self.tolerance = min(self.tolerance, before) / factor / 2

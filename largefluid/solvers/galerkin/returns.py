@@ -20,6 +20,7 @@ from ...linalg.backend import row_sums
 from ...linalg.threads import blas_threads
 from ...tolerances import EPS
 from ..problem import Problem
+from ..sojourn import sojourn_scale
 from .basis import leja_order
 from .costs import MOST_EXPONENTS, Forecast
 from .expansion import Expansion, Space
@@ -43,14 +44,20 @@ class Products:
         )
         self.sign = 1 if problem.balance.recurrence == "positive" else -1
         self.stable = problem if self.sign > 0 else problem.mirrored
-        # Transient phases may be slower than η, and then no tilt is safe.
-        self.is_tilted = problem.balance.closed.size == self.model.phases
-        self.slowest = (
-            self.stable.spectrum.rough_decay_rate / 2
-            if self.is_tilted
-            else abs(problem.rough_decay_rate) / 10
+        # Transient phases may be slower than η.
+        transient = np.setdiff1d(np.arange(self.model.phases), problem.balance.closed)
+        stay, closed = (
+            sojourn_scale(problem, transient, np.abs(self.model.rates)),
+            self.stable.recurrent,
         )
-        self.tilt = self.sign * self.slowest * self.is_tilted
+        eta = closed.spectrum.rough_decay_rate if closed.model.rising.size else math.inf
+        self.slowest = min(eta, 1 / stay if stay else math.inf) / 2
+        if not 0 < self.slowest < math.inf:
+            raise AccuracyError("The transient phases are too slow to be left.")
+        self.tilt, self.mode_tilt = (
+            self.sign * self.slowest,
+            0.0 if transient.size else self.slowest,
+        )
 
     def times(self, v: Array) -> Array:
         given = np.zeros(self.model.phases)
@@ -87,11 +94,9 @@ class Products:
         )
         forecast = Forecast(problem, self.tolerance, walls=1)
         inner = inner_solvers(
-            system, lambda: self.stable.modes(abs(self.tilt))[::-sign], forecast, kept=2
+            system, lambda: self.stable.modes(self.mode_tilt)[::-sign], forecast, kept=2
         )
-        return Space(
-            system, exponents, errors ** (1 + self.is_tilted), math.inf, inner, problem.options
-        )
+        return Space(system, exponents, errors**2, math.inf, inner, problem.options)
 
     def _outflow(self, space: Space, given: Array, size: float, rows: bool) -> Array:
         model, system = self.model, space.system
@@ -116,7 +121,7 @@ class Products:
             if error <= self.tolerance:
                 self.error = max(self.error, error)
                 return value
-            if not found.refine(error / self.tolerance, is_patient=not self.is_tilted):
+            if not found.refine(error / self.tolerance):
                 raise AccuracyError(
                     f"The estimated error of a product with Ψ is {error:.1e}, above "
                     f"{self.tolerance:.0e}. Ask for a larger rtol."
