@@ -56,6 +56,8 @@ class SuperLU:
                 sp.csc_array(M),
                 permc_spec="MMD_AT_PLUS_A",
                 diag_pivot_thresh=0.0,
+                relax=1,  # padding supernodes with zeros can cost ten times the work
+                panel_size=4,
                 options={"SymmetricMode": True},
             )
         except RuntimeError as error:

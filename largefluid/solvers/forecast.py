@@ -33,7 +33,7 @@ def rough_decay_rate(balance: Balance, fill: Fill) -> float:
     )
     M -= sp.diags_array((model.outflow == 0) * 1.0)
     surplus = (model.rates - drift) / outflow
-    if n <= 500 or not (fill.is_dense or fill.factor_seconds > 1):
+    if n <= 500 or not (fill.is_dense or fill.factor_seconds > 0.3):
         deviation = lu_factors(M).solve(surplus)
     else:  # a chain that fills in mixes fast, so a Krylov method needs few steps
         lifted = LinearOperator((n, n), lambda x: M @ x + x.mean(), dtype=float)
