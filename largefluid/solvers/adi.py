@@ -52,7 +52,7 @@ def objection(T: Censored, balance: Balance) -> str | None:
 
 def cost(T: Censored, fill: Fill, steps: int) -> Cost:
     size, rank = T.moving.size * T.boundary_rank, T.boundary_rank
-    step = 1.5e-4 + rank * fill.solve_seconds + size * (3e-8 + 4e-10 * rank)
+    step = 1.5e-4 + rank * fill.solve_seconds / 2 + size * (1.5e-8 + 2e-10 * rank)
     memory = min(8.0 * steps * size, TERMS_BYTES) + 250.0 * size + 200 * fill.entries
     return Cost(steps, sparse_seconds=steps * step + 8 * fill.factor_seconds, sparse_bytes=memory)
 

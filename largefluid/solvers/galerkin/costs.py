@@ -53,7 +53,7 @@ class Forecast:
         return min(self.by_sweeps(), self.by_factors(), key=lambda cost: cost.sparse_seconds)
 
     def _cost(self, steps: int, seconds: float, memory: float) -> Cost:
-        setup = 0.03 + 1e-6 * self.phases + 5e-8 * self.transitions
+        setup = 0.15 + 1e-6 * self.phases + 5e-8 * self.transitions
         memory += 16 * self.transitions + 300 * self.phases
         return Cost(
             steps,
