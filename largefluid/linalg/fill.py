@@ -13,6 +13,7 @@ from .._types import Indices, Sparse
 from .sparse import SuperLU, assemble, bandwidth
 
 _TRIAL_FLOPS = 2e8  # a factorization that is bounded by this is simply tried
+_TRIAL_PHASES = 20_000
 _MANY_ENTRIES = 5e5
 _NARROW = 8  # a band this narrow is its own best ordering
 
@@ -56,7 +57,7 @@ def estimate_fill(N: Sparse) -> Fill:
     entries, flops = n + 2.0 * widths.sum(), 2 * float(np.square(widths, dtype=float).sum())
     w = max(min(math.sqrt(flops / (2 * n)), N.nnz - n + 1), 1)
     depth = n / w
-    if flops <= _TRIAL_FLOPS:
+    if flops <= _TRIAL_FLOPS and n <= _TRIAL_PHASES:
         columns = np.diff(SuperLU(assemble(N, N.sum(axis=1) + 1)).factors.L.indptr)
         return Fill(
             n, 2.0 * columns.sum() - n, 2 * float(np.square(columns, dtype=float).sum()), depth

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -21,7 +22,7 @@ from ..solvers.galerkin.costs import Forecast
 from ..solvers.options import Options
 from ..solvers.problem import Problem
 from ..solvers.routes import Doubling, find_returns, normwise_objection
-from ..tolerances import RAREST, SMALLEST_MARGIN
+from ..tolerances import BALANCE_TOLERANCE, RAREST, SMALLEST_MARGIN
 from . import layers
 from .finite import Finite
 from .law import Law, ModelLaw
@@ -95,7 +96,11 @@ class Homogeneous:
         if not (self.model.rates[self.balance.closed] > 0).any():
             return Inexact(math.inf)
         dense, closed = DecayFromPsi(self.dense_scope(self._scopes[0])), self.problem.recurrent
-        routes = [dense, SparseDecay(closed, dense.is_solved), DecayByLayers(closed)]
+        routes = [
+            dense,
+            SparseDecay(closed, self._scopes[0].problem, dense.is_solved),
+            DecayByLayers(closed),
+        ]
         return Choice("the decay rate", self.options, routes).answer(lambda rate: rate)
 
     def sizing(self, loss_rate: float) -> tuple[float, float]:
@@ -262,14 +267,21 @@ class DecayFromPsi(Route[Inexact]):
 class SparseDecay(Route[Inexact]):
     name = "the sparse chain"
 
-    def __init__(self, problem: Problem, has_rival_at_hand: bool) -> None:
-        self.problem, self.phases = problem, problem.model.phases
+    def __init__(self, problem: Problem, likely: Problem, has_rival_at_hand: bool) -> None:
+        self.problem, self.likely, self.phases = problem, likely, problem.model.phases
         self.is_last_resort = has_rival_at_hand
 
     def cost(self, machine: Machine) -> Cost:
         return self.problem.spectrum.cost
 
     def run(self) -> Inexact:
+        is_enough = self.problem.options.tolerance(self.phases) > 2 * BALANCE_TOLERANCE
+        if is_enough and self.likely is not self.problem and self.likely.model.rising.size:
+            with suppress(
+                AccuracyError
+            ):  # the likely phases' η is cheaper, and most often the same
+                if self.problem.spectrum.confirms(rate := self.likely.spectrum.decay_rate):
+                    return rate.plus_errors(route=BALANCE_TOLERANCE * rate.value)
         return self.problem.spectrum.decay_rate
 
 

@@ -115,6 +115,15 @@ def growth_rate(N: Sparse, rates: Array, tilt: float) -> tuple[Inexact, Array]:
     return Inexact.within(float(np.median(ratios[v > RAREST])), 0, spread + rounding), v
 
 
+def factors_below(model: FluidModel, tilt: float) -> Factorization | None:
+    """The factors of −(T + θC), if its pivots are positive."""
+    try:
+        factors = lu_factors(assemble(model.transitions, -tilt * model.rates))
+    except AccuracyError:
+        return None
+    return factors if factors.has_positive_pivots else None
+
+
 class PivotSearch:
     """η from sparse factors: −(T + sC) has positive pivots exactly when 0 < s < η.
 
@@ -160,12 +169,7 @@ class PivotSearch:
 
     def _try(self, tilt: float) -> bool:
         """Whether the tilt is below η. It becomes an end of the bracket."""
-        model = self.model
-        try:
-            factors = lu_factors(assemble(model.transitions, -tilt * model.rates))
-        except AccuracyError:
-            factors = None
-        if factors is None or not factors.has_positive_pivots:
+        if (factors := factors_below(self.model, tilt)) is None:
             self.high = min(tilt, self.high)
             return False
         self.low = max(tilt, self.low)

@@ -15,10 +15,10 @@ from ..inexact import Inexact
 from ..linalg.machine import Machine
 from ..linalg.scaled import Scaled
 from ..linalg.threads import own_threads
-from ..tolerances import EPS, LAW_TOLERANCE, TINY
+from ..tolerances import BALANCE_TOLERANCE, EPS, LAW_TOLERANCE, TINY
 from .balance import Balance
 from .choice import Choice, Cost, Route
-from .decay import PivotSearch, RootSearch, accurate_rate, growth_rate
+from .decay import PivotSearch, RootSearch, accurate_rate, factors_below, growth_rate
 from .forecast import rough_decay_rate
 from .options import Options
 from .structure import Structure
@@ -54,6 +54,20 @@ class Spectrum:
         wanted = max(min(tolerance, LAW_TOLERANCE) / 100, 4 * EPS)
         return self._choice.answer(lambda search: accurate_rate(search(wanted), tolerance))
 
+    def confirms(self, rate: Inexact) -> bool:
+        """Whether pivots show η to be this value, where they are the cheapest route."""
+        if min(self._suited, key=_seconds) is not self._routes[2]:
+            return False
+        below, above = (
+            factors_below(self.model, rate.value * (1 + side * BALANCE_TOLERANCE))
+            for side in (-1, 1)
+        )
+        return below is not None and above is None
+
+    @property
+    def _suited(self) -> list[Route[Search]]:
+        return [route for route in self._routes if not route.objection()]
+
     @cached_property
     def rough_decay_rate(self) -> float:
         """`decay_rate` goes on from where this stops."""
@@ -64,8 +78,7 @@ class Spectrum:
         """That of η, unless it is known."""
         if vars(self).keys() & {"decay_rate", "rough_decay_rate"}:
             return Cost()
-        costs = (route.cost(Machine(1)) for route in self._routes if not route.objection())
-        return min(costs, key=lambda cost: cost.sparse_seconds)
+        return min(self._suited, key=_seconds).cost(Machine(1))
 
     def mode(self, tilt: float) -> Scaled:
         """That eigenvector, roughly."""
@@ -98,6 +111,10 @@ class Spectrum:
         apart = [other for other in known if abs(other - tilt) > tilt / 10][-1:]
         self._logarithms = {other: known[other] for other in apart} | {tilt: np.log(found.vector)}
         return found
+
+
+def _seconds(route: Route[Search]) -> float:
+    return route.cost(Machine(1)).sparse_seconds
 
 
 class _DecayRoute(Route[Search]):

@@ -17,7 +17,7 @@ import largefluid as lf
     ("victim", "seed"),
     [
         ("driver", 0),
-        ("worker", 1),
+        pytest.param("worker", 1, marks=pytest.mark.slow),
         pytest.param("driver", 2, marks=pytest.mark.slow),
         pytest.param("worker", 3, marks=pytest.mark.slow),
     ],

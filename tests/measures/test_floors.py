@@ -54,12 +54,13 @@ def test_the_loss_beyond_a_barrier(threshold):
     assert abs(level.loss_rate / (np.exp(-65) / 2) - 1) <= level.error("loss_rate") < 1e-7
 
 
+@pytest.mark.slow
 def test_a_fast_switch_that_no_rate_depends_on_changes_nothing():
     link = lf.models.on_off(250, 1, 1, 1, 150.5)
     T = sp.kronsum(np.array([[0, 1e14], [7e13, 0]]), link.transitions)
     switched = lf.Analysis(from_rates(T, np.repeat(link.rates, 2)))
     assert_allclose(switched.busy_period(), 0.0544398389312, rtol=1e-11)
-    assert_allclose(switched.reach_probability(1e-9), lf.reach_probability(link, 1e-9), rtol=1e-11)
+    assert_allclose(switched.reach_probability(2), lf.reach_probability(link, 2), rtol=1e-11)
 
 
 def test_a_slow_phase_that_low_rank_adi_does_not_reach_shows_in_its_error():

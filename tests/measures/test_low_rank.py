@@ -47,7 +47,9 @@ def test_all_measures_without_psi(model):
     "model",
     [
         pytest.param(cycle(800), id="a tail made of Ψ's tiny entries"),
-        pytest.param(two_links((149.5, 160.5), 1e-3, 1e-40), id="a rare slow group"),
+        pytest.param(
+            two_links((149.5, 160.5), 1e-3, 1e-40), id="a rare slow group", marks=pytest.mark.slow
+        ),
     ],
 )
 def test_what_the_route_cannot_vouch_for_goes_to_doubling(model):

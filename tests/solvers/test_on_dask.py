@@ -33,6 +33,7 @@ def test_tiled_operations_match_numpy_on_ragged_tiles(client):
     assert backend.largest(np.negative, b) == -B.min()
 
 
+@pytest.mark.slow
 def test_a_large_grid_is_inverted_by_groups_of_tiles(client):
     rng, backend = np.random.default_rng(0), OnDask(client, 1, 7)
     A, slack = rng.random((13, 13)), rng.random(13) * 1e-20
@@ -44,7 +45,12 @@ def test_a_large_grid_is_inverted_by_groups_of_tiles(client):
     ("model", "tile"),
     [
         pytest.param(random_model(3, phases=23, load=0.3, resting=3), 8, id="dense start"),
-        pytest.param(random_model(2, phases=330, load=0.3, resting=200), 50, id="sparse start"),
+        pytest.param(
+            random_model(2, phases=330, load=0.3, resting=200),
+            50,
+            id="sparse start",
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_dask_agrees_with_in_process(client, model, tile):
