@@ -89,14 +89,12 @@ def mean():
             ("on-off", 100_000, "auto", 2),
             ("on-off", 1_000_000, "auto", 2),
             ("on-off", 1_000_000, "with tail", 1),
-            ("two-class", 199, "auto", 1),
-            ("two-class", 199, "with tail", 1),
         ]:
             seconds, memory, value = in_new_process(
                 prepare_mean, workload, size, solver, repeats=repeats
             )
             peer = peer or seconds
-            phases = (size + 1) ** (1 if workload == "on-off" else 2)
+            phases = size + 1
             solver = {"auto": "`auto`", "with tail": "`auto`, and `isf(1e-12)`"}.get(solver, solver)
             yield (
                 workload,
@@ -145,7 +143,9 @@ def buffer():
     def measures(level):
         return level, level.mean(), level.p_empty, level.p_full, level.loss_rate
 
-    first, (level, *_) = timed(lambda: measures(lf.stationary(model.with_buffer(300))))
+    first, (level, *_) = timed(
+        lambda: measures(lf.stationary(model.with_buffer(300), method="adda"))
+    )
     times = {
         "`solve` by `adda`": plain,
         "buffer 300: mean, `p_empty`, `p_full`, `loss_rate`": first,
