@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 import largefluid as lf
 
 LARGE = [case for case in REFERENCES if case.get("on_off", {}).get("sources", 0) > 1000]
+HUGE = [case for case in LARGE if case["on_off"]["sources"] >= 10**6]
 SMALL = [case for case in REFERENCES if case not in LARGE]
 
 
@@ -45,8 +46,14 @@ def test_every_method_in_any_phase_order(case, method):
     check(case, seed=1, method=method)
 
 
-@over(LARGE)
+@over([case for case in LARGE if case not in HUGE])
 def test_large_models_in_any_phase_order(case):
+    check(case, seed=1)
+
+
+@pytest.mark.slow
+@over(HUGE)
+def test_a_million_phases_in_any_order(case):
     check(case, seed=1)
 
 

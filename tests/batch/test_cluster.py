@@ -1,5 +1,6 @@
 """`connect`, with real workers on loopback."""
 
+import gc
 import os
 import signal
 import socket
@@ -113,6 +114,7 @@ def test_tls_keys_come_from_the_dask_configuration(tmp_path, monkeypatch):
         address = empty.scheduler_address
         with pytest.raises(ResourceError, match="needs the keys"), connect(None, address):
             pass
+        gc.collect()  # a client that is finalized while another starts waits for that one's lock
         with (
             dask.config.set(keys),
             pytest.raises(ResourceError, match="has no workers"),

@@ -16,7 +16,7 @@ import largefluid as lf
 @pytest.mark.parametrize(
     ("victim", "seed"),
     [
-        ("driver", 0),
+        pytest.param("driver", 0, marks=pytest.mark.slow),
         pytest.param("worker", 1, marks=pytest.mark.slow),
         pytest.param("driver", 2, marks=pytest.mark.slow),
         pytest.param("worker", 3, marks=pytest.mark.slow),

@@ -205,6 +205,7 @@ def test_sizing_solves_for_the_loss():
     assert level.with_buffer(5).mean() == law(model(5)).mean()
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_law(client):
     model = lf.RegimeModel([[[-1, 1, 0], [0, -2, 2], [3, 1, -4]]], [[1, 0, -2]], buffer=0.5)
     here, there = law(model), law(model, client=client, tile=2)
