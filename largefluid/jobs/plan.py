@@ -67,7 +67,7 @@ def plan(job: Job, analysis: Analysis, workers: int = 0, memory: float | None = 
     if not no_law(analysis):
         law, cost = source.laws(model.buffer).forecast(machine)
         route = law.name
-    shares_psi = bool(cost.blocks and law and (law.phases == model.phases))
+    shares_psi = bool(cost.work.flops and law and (law.phases == model.phases))
     has_psi = why_no_psi(job, analysis, lambda: shares_psi) is None
     if has_psi and not shares_psi:
         psi, its_cost = psi_choice(source.problem).forecast(machine)

@@ -16,13 +16,11 @@ from decimal import Decimal
 from functools import partial
 
 import numpy as np
-import scipy.sparse as sp
 
 from .._types import Array, Mask
 from ..inexact import Inexact
-from ..linalg.threads import blas_threads
 from ..solvers.galerkin.basis import leja_order
-from ..solvers.galerkin.costs import MOST_EXPONENTS, ROUTE, Forecast
+from ..solvers.galerkin.costs import MOST_EXPONENTS, ROUTE, Forecast, tables_backend
 from ..solvers.galerkin.expansion import Expansion, Space
 from ..solvers.galerkin.inner import inner_solvers
 from ..solvers.galerkin.system import System
@@ -60,7 +58,12 @@ class Galerkin(Law):
         rising = math.frexp(balance.weights[model.rising].sum())[1]
         powers = np.clip(power - np.minimum(power, rising) // 2, -_RANGE, _RANGE)
         self.system = system = System(
-            solved.reversed.model.transitions, model.rates, self.tilt, 0.0, powers, blas_threads()
+            solved.reversed.model.transitions,
+            model.rates,
+            self.tilt,
+            0.0,
+            powers,
+            tables_backend(problem),
         )
         self.to_joint = np.minimum(balance.law.values(balance.unit + powers), HEAVIEST)[
             system.order
@@ -191,7 +194,9 @@ class Galerkin(Law):
     def _wall_values(self, end: int) -> Array:
         """The tilted tail given each row's phase, as the expansion has it at a wall."""
         if end not in self._walls:
-            self._walls[end] = self.expansion.Z @ self.expansion.basis.ends[end] / self.system.scale
+            self._walls[end] = (
+                self.expansion.values(self.expansion.basis.ends[end]) / self.system.scale
+            )
         return self._walls[end]
 
     def _misses(self, end: int) -> Array:
@@ -239,12 +244,7 @@ class Galerkin(Law):
             self.to_joint
             * (np.broadcast_to(where, n) * (1 if weights is None else weights))[system.order]
         )
-        index = np.zeros(n, system.N.indices.dtype), np.arange(n + 1, dtype=system.N.indices.dtype)
-        column = sp.csr_array((joint, *index), (n, 1))
-        a, change = (
-            expansion.basis.nested(system.restrict(column, X)[0])
-            for X in (expansion.Z, expansion.change)
-        )
+        a, change = map(expansion.basis.nested, expansion.totals(joint))
         value, error = a @ values, np.abs(change) @ np.abs(values)
         if is_trace:  # its error is of second order, so the terms cancel; but they may by chance
             error = min(
@@ -255,16 +255,8 @@ class Galerkin(Law):
         error += expansion.hidden * np.hypot(np.linalg.norm(a) * np.linalg.norm(slowest), value)
         if weights is None:
             rotated = expansion.basis.rotated(values)
-            value = system.by_phase(joint * (expansion.Z @ rotated))
-            unit = np.abs(rotated).max() or 1.0
-            error += (
-                _SAFETY
-                * unit
-                * np.max(
-                    joint
-                    * np.abs(expansion.change @ (rotated / unit).astype(expansion.change.dtype))
-                )
-            )
+            value = system.by_phase(joint * expansion.values(rotated))
+            error += _SAFETY * np.max(joint * np.abs(expansion.changes(rotated)))
         return Inexact.within(value, 0, error, self.solved.balance.unit)
 
 

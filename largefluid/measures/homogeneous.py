@@ -186,7 +186,7 @@ class ByGalerkin(LawRoute):
         problem = self.scope.problem
         tolerance = problem.options.tolerance(self.phases)
         cost = (
-            Forecast(problem, tolerance, walls=2 if self.buffer else 1)
+            Forecast(problem, tolerance, 2 if self.buffer else 1, machine)
             .best()
             .then(problem.spectrum.cost)
         )

@@ -12,6 +12,7 @@ from .._types import Array, Matrix, Sparse
 from ..errors import AccuracyError
 from ..inexact import Inexact
 from ..linalg.backend import row_sums
+from ..linalg.dense import inverse
 from ..linalg.sparse import Factorization, assemble, lu_factors
 from ..model import FluidModel
 from ..tolerances import EPS, RAREST, TINY
@@ -20,6 +21,7 @@ PERRON_TOLERANCE = 1e-12  # between the estimate of a Perron root and its upper 
 
 _MOST_GUESSES = 12  # from the Rayleigh quotient, after which bisection is surer
 _ROUGHEST = 1e-3  # the most that rounding may move the pivots' η
+_FEW = 16  # phases of a source, up to which sparse factors are all overhead
 _NARROW = 1e-8  # the narrowest bracket that is needed
 
 
@@ -105,12 +107,18 @@ def growth_rate(N: Sparse, rates: Array, tilt: float) -> tuple[Inexact, Array]:
     """
     diagonal, v = tilt * rates - row_sums(N), np.ones(len(rates))
     rounding = 4 * EPS * float(np.abs(diagonal).max() + np.abs(tilt * rates).max())
+    dense = N.toarray() if len(rates) <= _FEW else None
     for _ in range(200):
         ratios = N @ v / v + diagonal
         if (spread := float(np.ptp(ratios[v > RAREST]))) <= 4 * rounding:
             break
         shift = ratios[v > RAREST].max() + rounding
-        v = np.abs(lu_factors(sp.csr_array(sp.diags_array(shift - diagonal) - N)).solve(v))
+        if dense is None:
+            v = np.abs(lu_factors(sp.csr_array(sp.diags_array(shift - diagonal) - N)).solve(v))
+        else:  # scaled by v, so that its small entries keep their digits
+            v = v * inverse(dense * v / v[:, None], np.maximum(shift - ratios, rounding)).sum(
+                axis=1
+            )
         v = np.maximum(v / v.max(), TINY)
     return Inexact.within(float(np.median(ratios[v > RAREST])), 0, spread + rounding), v
 

@@ -86,7 +86,7 @@ class _ByGalerkin(Route[Products]):
         return galerkin_objection(self.problem)
 
     def cost(self, machine: Machine) -> Cost:
-        one = Forecast(self.problem, self.tolerance, walls=1).best()
+        one = Forecast(self.problem, self.tolerance, 1, machine).best()
         return Cost(sparse_seconds=_USUAL_PRODUCTS * one.sparse_seconds)
 
     def run(self) -> Products:

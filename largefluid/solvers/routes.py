@@ -277,7 +277,7 @@ class GalerkinRows(PsiRoute):
         return galerkin_objection(self.problem)
 
     def cost(self, machine: Machine) -> Cost:
-        row = Forecast(self.problem, self.tolerance, walls=1).best()
+        row = Forecast(self.problem, self.tolerance, 1, machine).best()
         seconds = (
             self.problem.options.loading_seconds
             + self.problem.model.rising.size * row.sparse_seconds / 4

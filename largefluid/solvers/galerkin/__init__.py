@@ -5,4 +5,5 @@ exponentials, so a few dozen well-placed ones span it, however many phases there
 
 `basis` makes them orthonormal, and `system` states the equations for their coefficients. `sweeps`
 and `factors` are the two ways to solve those, and `expansion` adds exponentials until it is right.
+`panels` holds the coefficients in this process, and `workers` on a Dask cluster.
 """

@@ -12,10 +12,10 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..._types import Array
 from ...errors import AccuracyError
-from ...linalg.backend import InProcess
 from ...linalg.lanes import LANES
 from ...linalg.threads import own_threads
 from ...tolerances import LAW_TOLERANCE, rounding
@@ -23,6 +23,8 @@ from ..choice import Choice
 from ..options import Options
 from .basis import Basis
 from .costs import MOST_EXPONENTS, ROUTE
+from .kernels import restrict
+from .panels import Sum
 from .system import InnerSolver, System
 
 Inner = Callable[[Basis], InnerSolver]
@@ -84,11 +86,13 @@ class Expansion:
         self, space: Space, given: Array, size: int, tolerance: float, key: str | None = None
     ) -> None:
         self.space, self.system, self.tolerance = space, space.system, tolerance
-        self.inflow = np.maximum(self.system.c, 0) * given
+        self.panels = panels = self.system.panels
+        self.inflow = panels.rows(np.maximum(self.system.c, 0) * given)
         self._key, self._checkpoints = key or "", key and space.options.checkpoints
-        saved = self._checkpoints and self._checkpoints.restore(self._key, _FILES)
-        self._rounds, Z = (saved[0], saved[1]["Z"]) if saved else (0, np.zeros((len(given), size)))
-        self.Z: Array = np.asarray(Z)
+        saved = self._checkpoints and self._checkpoints.restore(self._key, panels.backend)
+        self.change: Any = None
+        self._rounds = saved[0] if saved else 0
+        self.Z: Any = saved[1]["Z"] if saved else panels.zeros(size, np.float64)
         self.basis, self._left = space.basis(self.Z.shape[1]), 1.0
         self._stages(self.basis.size)
         self._has_stalled = False
@@ -108,8 +112,30 @@ class Expansion:
         self._has_stalled = not self.measured < before / 2 or self.measured < rounding(1)
         return True
 
+    def values(self, functional: Array) -> Array:
+        """In each row, given the functional's values on the basis."""
+        return self.Z @ functional
+
+    def changes(self, functional: Array) -> Array:
+        """What the last stage added to those. It may have been in single precision."""
+        unit = np.abs(functional).max() or 1.0
+        return unit * (self.change @ (functional / unit).astype(self._precision))
+
+    def totals(self, weights: Array) -> Array:
+        """The weighted sums of the rows of Z and of its last change, in double precision."""
+        for known, totals in self._totals:
+            if np.array_equal(known, weights):
+                return totals
+        index = np.arange(weights.size + 1, dtype=self.system.N.indices.dtype)
+        column = self.panels.rows(sp.csr_array((weights, 0 * index[1:], index), (weights.size, 1)))
+        steps = ((restrict, Sum((1, self.basis.size)), column, X) for X in (self.Z, self.change))
+        totals = np.vstack([self.panels.run(step) for step in steps])
+        self._totals[:] = (weights, totals), *self._totals[:2]
+        return totals
+
     def _stages(self, size: int | None) -> None:
-        self.change: Any = None  # its memory is needed
+        self.change = None  # its memory is needed
+        self._totals: list[tuple[Array, Array]] = []
         with own_threads():
             if size:
                 self._grow(size)
@@ -117,16 +143,16 @@ class Expansion:
                 self.hidden = self._left
             self._grow(self.space.size_after(self.basis.size))
             self.space.inner.answer(partial(self._converge, measuring=True))
-            self.measured = _norm(self.change) / _norm(self.Z)
+            self.measured = self.panels.norm(self.change) / self.panels.norm(self.Z)
 
     def _grow(self, size: int) -> None:
         if size > self.basis.size:
             larger = self.space.basis(size)
-            self.Z, self.basis = self.Z @ larger.from_smaller(self.basis), larger
+            self.Z, self.basis = self.panels.times(self.Z, larger.from_smaller(self.basis)), larger
 
     def _converge(self, inner: Inner, measuring: bool) -> None:
         """Rounds of iterative refinement, each on the true residual."""
-        solver, norm, previous = inner(self.basis), _norm(self.Z), math.inf
+        solver, norm, previous = inner(self.basis), self.panels.norm(self.Z), math.inf
         # The stage before has dealt with slow modes. New exponentials excite only fast ones.
         amplification = 1.0 if measuring else solver.amplification
         while True:
@@ -141,9 +167,10 @@ class Expansion:
                     f"The iteration stalled at a relative error of {self._left:.0e}."
                 )
             self.Z += change
-            size, norm = _norm(change), _norm(self.Z)
+            size, norm = self.panels.norm(change), self.panels.norm(self.Z)
             if measuring:
                 self.change = change if self.change is None else self.change + change
+                self._precision = solver.dtype
             del change
             self._save()
             amplification = max(amplification, growth)
@@ -178,16 +205,5 @@ class Expansion:
     def _save(self) -> None:
         self._rounds += 1
         if self._checkpoints:
-            self._checkpoints.offer(self._key, self._rounds, {"Z": self.Z}, _FILES)
-
-
-def _norm(X: Any) -> float:
-    """With each row's sum in X's own precision, and their total in double."""
-    return math.sqrt(np.einsum("ij,ij->i", X, X).sum(dtype=float))
-
-
-class _TallTiles(InProcess):
-    tile = 2**17  # rows in one file
-
-
-_FILES = _TallTiles()
+            blocks, backend = {"Z": self.Z}, self.panels.backend
+            self.Z = self._checkpoints.offer(self._key, self._rounds, blocks, backend)["Z"]

@@ -8,6 +8,8 @@ is a small equation for y, on which GMRES takes a dozen steps whatever the load 
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property, partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -16,15 +18,12 @@ from scipy.sparse.linalg import LinearOperator, gmres
 
 from ..._types import Array
 from ...errors import AccuracyError
-from ...linalg.compiled import in_threads
 from ...linalg.sparse import LinearSolver
 from .basis import Basis
 from .system import Correction, Progress, System
 
 _MOST_STEPS = 80
-_TOLERANCE = (
-    1e-10  # far below the target, as the equation for y is ill conditioned in heavy traffic
-)
+_TOLERANCE = 1e-10  # far below the target, as y is ill conditioned in heavy traffic
 _GAIN = 1e-7  # of one round, allowing for that and for the rounding in the factors
 
 
@@ -32,43 +31,73 @@ def through_ends(
     basis: Basis,
     speeds: Array,
     shifted: Callable[[Any], Any],
-    R: Array,
+    R: Any,
     find_ends: Callable[[Array], Array],
-) -> Array:
-    """M⁻¹R. `shifted` solves the independent systems, a column each, and `find_ends` that for y."""
-    free = shifted(np.ascontiguousarray(R).view(complex)).view(float)
+    outer: Callable[[Array, Array], Any],
+) -> Any:
+    """M⁻¹R. `shifted` solves the independent systems, and `find_ends` that for y."""
+    free = shifted(R)
     y = find_ends(free @ basis.ends.T)
-    return free - shifted((speeds[:, None] / 2 * y @ basis.ends).view(complex)).view(float)
+    return free - shifted(outer(speeds[:, None] / 2 * y, basis.ends))
+
+
+class Shifts:
+    """Some of the independent systems. Their factors are made wherever they are first needed."""
+
+    def __init__(self, common: tuple[Any, ...], part: tuple[Array, Array]) -> None:
+        self.recipe = common, part
+        (self.N, self.q, self.c, self.solver, self.bytes_each), (self.sigma, self.ends) = (
+            self.recipe
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Shifts, self.recipe
+
+    def __sizeof__(self) -> int:
+        """Dask then brings the work to the factors, and counts them against its memory."""
+        return int(self.bytes_each * self.sigma.size)
+
+    @cached_property
+    def diagonals(self) -> Any:
+        return self.q[:, None] + 1j * np.outer(self.c, self.sigma)
+
+    def solve(self, R: Array) -> Array:
+        """With two columns for each system."""
+        if "factors" not in vars(self):  # a cached property would make the threads take turns
+            scaled = (sp.csr_array(sp.diags_array(1 / d) @ self.N) for d in self.diagonals.T)
+            self.factors = [self.solver.factorize_complex(N) for N in scaled]
+        X = np.ascontiguousarray(R).view(complex) / self.diagonals
+        for j, factors in enumerate(self.factors):
+            X[:, j] = factors.solve(X[:, j])
+        return X.view(float)
+
+    def between_ends(self, outflow: Array) -> Array:
+        """Their part of the values at the ends that an outflow there sets up."""
+        return self.solve(outflow @ self.ends) @ self.ends.T
 
 
 class Factors:
-    """The m/2 complex factorizations for one basis, shared out among the threads."""
+    """The m/2 complex factorizations for one basis, shared out among the threads or workers."""
 
     dtype, amplification, steps_per_report = np.float64, 1.0, 1
 
-    def __init__(self, system: System, basis: Basis, solver: LinearSolver) -> None:
-        self.system, self.basis = system, basis
-        self.shares = np.array_split(np.arange(basis.sigma.size), system.threads)
-        self.diagonals = system.q[:, None] + 1j * np.outer(system.c, basis.sigma)
-
-        def factorize(share: Any) -> list[Any]:
-            scaled = (sp.diags_array(1 / self.diagonals[:, j]) @ system.N for j in share)
-            return [solver.factorize_complex(sp.csr_array(N)) for N in scaled]
-
-        self.factors = [lu for share in in_threads(factorize, self.shares) for lu in share]
+    def __init__(self, system: System, basis: Basis, solver: LinearSolver, size: float) -> None:
+        """`size` is the bytes that they are expected to take."""
+        self.system, self.basis, self.panels = system, basis, system.panels
+        count = basis.sigma.size
+        edges = np.linspace(0, count, min(self.panels.shares(size), count) + 1).astype(int)
+        self.columns = [slice(2 * a, 2 * b) for a, b in pairwise(edges)]
+        parts = [(basis.sigma[a:b], basis.ends[:, 2 * a : 2 * b]) for a, b in pairwise(edges)]
+        common = system.N, system.q, system.c, solver, size / count
+        self.shifts = self.panels.keep(Shifts, common, parts)
 
     def correction(self, R: Any, target: float, progress: Progress) -> Correction:
-        speeds = np.abs(self.system.c)
-        root, shape = np.sqrt(speeds)[:, None], (len(R), len(self.basis.ends))
+        panels, speeds = self.panels, np.abs(self.system.c)
+        root, shape = np.sqrt(speeds)[:, None], (speeds.size, len(self.basis.ends))
 
         def operator(flat: Array) -> Array:
-            outflow = root / 2 * flat.reshape(shape) @ self.basis.ends
-            return (
-                flat
-                + (
-                    root * self._shifted(outflow.view(complex)).view(float) @ self.basis.ends.T
-                ).ravel()
-            )
+            parts = panels.each(Shifts.between_ends, self.shifts, root / 2 * flat.reshape(shape))
+            return flat + (root * sum(parts)).ravel()
 
         def find_ends(free: Array) -> Array:
             A, b = LinearOperator((free.size,) * 2, operator, dtype=float), (root * free).ravel()
@@ -85,16 +114,7 @@ class Factors:
                 raise AccuracyError("GMRES did not converge on the flows across the walls.")
             return y.reshape(shape) / np.where(root, root, 1)
 
-        change = through_ends(self.basis, speeds, self._shifted, R, find_ends)
-        size = float(np.linalg.norm(change))
+        shifted = partial(panels.by_columns, Shifts.solve, self.shifts, self.columns)
+        change = through_ends(self.basis, speeds, shifted, R, find_ends, panels.backend.outer)
+        size = panels.norm(change)
         return Correction(change, size, size * _GAIN)
-
-    def _shifted(self, R: Any) -> Any:
-        X = R / self.diagonals
-
-        def solve(share: Any) -> None:
-            for j in share:
-                X[:, j] = self.factors[j].solve(X[:, j])
-
-        in_threads(solve, self.shares)
-        return X

@@ -18,31 +18,29 @@ class Groups:
     YᵀMZ. It has the form of M itself.
 
     Attributes:
-        member, weight: Each phase's group, and its entry of Z.
+        members: Each phase's group, and its entry of Z. This and the next three are for kernels.
+        Y: The left eigenvector, cut into groups.
         tests: [(Q − N)ᵀY, CY], from which YᵀM follows.
-        trials: The arrays of [(Q − N)Z, CZ], from which MZ follows.
+        trials: [(Q − N)Z, CZ], from which MZ follows.
         generator, c: Yᵀ(Q − N)Z, and the diagonal of YᵀCZ.
     """
 
     def __init__(self, system: System, right: Array, left: Array, depth: float) -> None:
         N, q, c = system.N, system.q, system.c
-        self.member = member = _grouping(system, right, left, depth).astype(N.indices.dtype)
+        member = _grouping(system, right, left, depth).astype(N.indices.dtype)
         shape, rows = (len(q), member.max() + 1), np.arange(len(q) + 1, dtype=member.dtype)
 
         def cut(vector: Array) -> Sparse:
             return sp.csr_array((vector, member, rows), shape)
 
-        self.weight = right / np.sqrt(np.bincount(member, right**2))[member]
-        test = left / np.bincount(member, left * self.weight)[member]
-        Z, self.Y = cut(self.weight), cut(test)
-        moves = sp.csr_array(cut(test * q) - (sp.csr_array(self.Y.T) @ N).T)
-        self.tests = sp.hstack([moves, cut(test * c)], format="csr")
-        trials = sp.hstack([cut(self.weight * q) - N @ Z, cut(self.weight * c)], format="csr")
-        self.trials = trials.indptr, trials.indices, trials.data
-        self.generator, self.c = (
-            (moves.T @ Z).toarray(),
-            np.bincount(member, test * c * self.weight),
-        )
+        weight = right / np.sqrt(np.bincount(member, right**2))[member]
+        test = left / np.bincount(member, left * weight)[member]
+        Z, Y, sent = cut(weight), cut(test), system.panels.rows
+        self.members, self.Y = sent(member, weight), sent(Y)
+        moves = sp.csr_array(cut(test * q) - (sp.csr_array(Y.T) @ N).T)
+        self.tests = sent(sp.hstack([moves, cut(test * c)], format="csr"))
+        self.trials = sent(sp.hstack([cut(weight * q) - N @ Z, cut(weight * c)], format="csr"))
+        self.generator, self.c = (moves.T @ Z).toarray(), np.bincount(member, test * c * weight)
         self.signs = np.sign(self.c)[:, None] / 2
 
 

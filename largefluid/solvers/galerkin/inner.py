@@ -51,12 +51,20 @@ class InnerRoute(Route[Inner]):
     def solver(self, basis: Basis) -> InnerSolver:
         """The solver for that basis."""
 
+    def _scaled(self, basis: Basis) -> Cost:
+        return self.cost_of(self.forecast.with_size(basis.size))
+
+    def cost(self, machine: Machine) -> Cost:
+        return self.cost_of(self.forecast)
+
+    @abstractmethod
+    def cost_of(self, forecast: Forecast) -> Cost:
+        """This route's cost, by that forecast."""
+
     def _prepared(self, basis: Basis) -> InnerSolver:
-        size = self.cost(Machine(1)).sparse_bytes * basis.size / self.forecast.size
         what = f"The Galerkin route by {self.name}, with {basis.size} exponentials,"
-        self.options.backend.caller.require(
-            size, what, "Ask for a larger rtol, or use a larger machine."
-        )
+        way_out = "Ask for a larger rtol, or run it on Dask workers."
+        self.options.backend.caller.require(self._scaled(basis).sparse_bytes, what, way_out)
         return self.solver(basis)
 
 
@@ -75,12 +83,8 @@ class BySweeps(InnerRoute):
         self.name = "sweeps" if twin else "sweeps in double precision"
         self.is_last_resort = not self.options.linear_solver.may_be_bypassed
 
-    def cost(self, machine: Machine) -> Cost:
-        cost = self.forecast.by_sweeps()
-        factor = 1.0 if self.twin else 2.0
-        return Cost(
-            sparse_seconds=factor * cost.sparse_seconds, sparse_bytes=factor * cost.sparse_bytes
-        )
+    def cost_of(self, forecast: Forecast) -> Cost:
+        return forecast.by_sweeps(np.dtype(self.dtype).itemsize)
 
     @cached_property
     def groups(self) -> Groups:
@@ -107,8 +111,9 @@ class BySweeps(InnerRoute):
 class ByFactors(InnerRoute):
     name = "factors"
 
-    def cost(self, machine: Machine) -> Cost:
-        return self.forecast.by_factors()
+    def cost_of(self, forecast: Forecast) -> Cost:
+        return forecast.by_factors()
 
     def solver(self, basis: Basis) -> InnerSolver:
-        return Factors(self.system, basis, self.options.linear_solver)
+        size = self.forecast.with_size(basis.size).factor_bytes
+        return Factors(self.system, basis, self.options.linear_solver, size)

@@ -2,7 +2,7 @@
 
 A phase's unknowns are one row of m coefficients, so every transition moves m numbers at once.
 `chain` is (indptr, indices, N, q, c) of a `System`, and `level` is the table of that name. `row`
-is this thread's scratch, with room for two rows.
+is this panel's scratch, with room for two rows.
 """
 
 from typing import Any
@@ -140,9 +140,9 @@ def divide(lo: int, hi: int, row: Any, chain: Any, level: Any, R: Any) -> None:
 
 
 @kernel
-def restrict(lo: int, hi: int, total: Any, indptr: Any, indices: Any, W: Any, X: Any) -> None:
+def restrict(lo: int, hi: int, total: Any, sparse: Any, X: Any) -> None:
     """total += WᵀX for a sparse W, in double precision."""
-    m = X.shape[1]
+    (indptr, indices, W), m = sparse, X.shape[1]
     for i in range(lo, hi):
         for e in range(indptr[i], indptr[i + 1]):
             weight, at = like(total, W[e]), indices[e] * m
@@ -151,9 +151,9 @@ def restrict(lo: int, hi: int, total: Any, indptr: Any, indices: Any, W: Any, X:
 
 
 @kernel
-def prolong(lo: int, hi: int, t: Any, group: Any, weight: Any, xi: Any) -> None:
+def prolong(lo: int, hi: int, t: Any, members: Any, xi: Any) -> None:
     """t += Zξ."""
-    m = t.shape[1]
+    (group, weight), m = members, t.shape[1]
     for i in range(lo, hi):
         for k in range(0, m, LANES):
             store(t, i * m + k, weight[i] * load(xi, group[i] * m + k) + load(t, i * m + k))
@@ -170,14 +170,14 @@ def rescale(lo: int, hi: int, chain: Any, rates: Any, scale: Any, pace: Any) -> 
 
 @kernel
 def residual(
-    lo: int, hi: int, row: Any, chain: Any, level: Any, balance: Any, inflow: Any, Z: Any, R: Any
+    lo: int, hi: int, row: Any, chain: Any, level: Any, balance: Any, given: Any, Z: Any, R: Any
 ) -> None:
     """R ← inflow·b₀ − MZ, in double precision. `balance` is (scale, leak) of a `System`.
 
     The generator acts as Σ Nᵢⱼ(zⱼ − zᵢ) in the unscaled unknowns. So no rounding of its diagonal
     leaks probability, which heavy traffic and stiffness would magnify.
     """
-    (indptr, indices, N, _, c), (scale, leak), m = chain, balance, Z.shape[1]
+    (indptr, indices, N, _, c), (scale, leak), (inflow,), m = chain, balance, given, Z.shape[1]
     for i in range(lo, hi):
         for k in range(0, m, LANES):
             z = load(Z, i * m + k)

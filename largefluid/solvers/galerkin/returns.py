@@ -17,12 +17,11 @@ import scipy.sparse as sp
 from ..._types import Array
 from ...errors import AccuracyError
 from ...linalg.backend import row_sums
-from ...linalg.threads import blas_threads
 from ...tolerances import EPS
 from ..problem import Problem
 from ..sojourn import sojourn_scale
 from .basis import leja_order
-from .costs import MOST_EXPONENTS, Forecast
+from .costs import MOST_EXPONENTS, Forecast, tables_backend
 from .expansion import Expansion, Space
 from .inner import inner_solvers
 from .system import System
@@ -90,7 +89,7 @@ class Products:
             sign * self.tilt,
             leak,
             np.zeros(model.phases, int),
-            blas_threads(),
+            tables_backend(problem),
         )
         forecast = Forecast(problem, self.tolerance, walls=1)
         inner = inner_solvers(
@@ -111,12 +110,12 @@ class Products:
         while True:
             basis = found.basis
             value, change = (
-                unit * weights * system.by_phase(X @ basis.ends[0].astype(X.dtype))[side]
-                for X in (found.Z, found.change)
+                unit * weights * system.by_phase(of(basis.ends[0]))[side]
+                for of in (found.values, found.changes)
             )
             error = (np.abs(change).max() if rows else np.abs(change).sum()) / size + 20 * EPS
             if not rows:  # the transposed rows do not sum to zero, so each jump leaks a rounding
-                times = found.Z @ basis.rotated(basis.integrals(1, abs(self.tilt)))
+                times = found.values(basis.rotated(basis.integrals(1, abs(self.tilt))))
                 error += EPS * unit * (np.abs(times) @ (system.q * system.pace)) / size
             if error <= self.tolerance:
                 self.error = max(self.error, error)

@@ -1,6 +1,6 @@
 """Solving the Galerkin system with no factorization, for chains whose factors would fill in.
 
-A pass is a symmetric Gauss–Seidel sweep over the phases, each thread on its own panel. Sweeps
+A pass is a symmetric Gauss–Seidel sweep over the phases, each panel on its own. Sweeps
 hardly move the slowest modes, so those are deflated: the phases are lumped into a few groups,
 whose own small system is solved exactly in each pass. BiCGStab accelerates the two.
 """
@@ -18,6 +18,7 @@ from . import kernels
 from .basis import Basis
 from .factors import through_ends
 from .groups import Groups
+from .panels import Around, Changed, Made, Scratch, Step, Sum
 from .system import Correction, Progress, System, level
 
 _LEAST_ANGLE = 0.7  # Sleijpen and van der Vorst's bound, against stalls on oscillating modes
@@ -41,7 +42,10 @@ class Sweeps:
         self.system, self.groups, self.basis, self.dtype = system, groups, basis, dtype
         self.amplification, self.level = amplification, level(basis, dtype)
         self._gain, self._passes_left = 1e-4 if dtype is np.float32 else 1e-7, most_passes
-        self._row, self._sums = np.zeros(2 * basis.size, dtype), np.zeros(2)
+        self._run, self._setting = (
+            system.panels.run,
+            (Scratch((2 * basis.size,), dtype), system.chain, self.level),
+        )
 
         shifts = 1j * basis.sigma[:, None, None] * np.diag(groups.c)
         self._inverses, ends = np.linalg.inv(shifts + groups.generator), basis.ends.view(complex)
@@ -56,14 +60,17 @@ class Sweeps:
         self._ends_inverse = np.linalg.inv(np.eye(size) + coupling.real.reshape(size, size))
 
     def correction(self, R: Any, target: float, progress: Progress) -> Correction:
-        system, dot = self.system, self._add_and_dot
-        start = self._lumped(system.restrict(self.groups.Y, R))
-        system.with_scratch(self._row, kernels.divide, system.chain, self.level, R)
-        x, t, r, v, w = (np.zeros(R.shape, R.dtype) for _ in range(5))
-        self._forward(-start, R, t, r)
-        shadow, p = R, r.copy()
-        shadow[:] = r
-        square, rho = dot(r, 0.0, r, shadow)
+        run, groups, size = self._run, self.groups, self.basis.size
+        lumped = kernels.restrict, Sum((groups.c.size, size)), groups.Y, R
+        start = self._lumped(run(lumped, (kernels.divide, *self._setting, Changed(R))))
+        x, t, r, v, w, p = (self.system.panels.zeros(size, self.dtype) for _ in range(6))
+        shadow = R
+        square, rho = run(
+            self._forward(-start, R, t, r),
+            (kernels.add_two, Made(p), 0.0, 1.0, r, 0.0, r),
+            (kernels.add_two, Made(shadow), 0.0, 1.0, r, 0.0, r),
+            _add_and_dot(r, 0.0, r, shadow),
+        )
         first = best = norm = math.sqrt(square)
         target, idle = max(min(target, first / 50), self._gain * first), 0
         while norm > target and idle < _PATIENCE:
@@ -71,7 +78,7 @@ class Sweeps:
                 raise AccuracyError("The sweeps converge too slowly.")
             self._passes_left = left
             alpha = rho / self._pass(p, t, v, shadow)[1]
-            square = dot(r, -alpha, v, r)[0]
+            square = run(_add_and_dot(r, -alpha, v, r))[0]
             ww, wr = self._pass(r, t, w, r)
             omega = (
                 math.copysign(max(abs(wr), _LEAST_ANGLE * math.sqrt(ww * square)), wr) / ww
@@ -80,33 +87,36 @@ class Sweeps:
             )
             if not math.isfinite(alpha * omega):
                 break
-            system.each_panel(kernels.add_two, x, 1.0, alpha, p, omega, r)
-            before, (square, rho) = rho, dot(r, -omega, w, shadow)
+            advance = kernels.add_two, Changed(x), 1.0, alpha, p, omega, r
+            before, (square, rho) = rho, run(advance, _add_and_dot(r, -omega, w, shadow))
             beta, norm = rho / before * alpha / omega, math.sqrt(square)
-            system.each_panel(kernels.add_two, p, beta, -beta * omega, v, 1.0, r)
+            run((kernels.add_two, Changed(p), beta, -beta * omega, v, 1.0, r))
             best, idle = (norm, 0) if norm < best else (best, idle + 1)
             progress(norm / first)
-        xi, growth = start + self._backward(x, t), math.sqrt(dot(x, 0.0, x, x)[0]) / (first or 1)
-        system.each_panel(kernels.prolong, t, self.groups.member, self.groups.weight, xi)
+        xi, growth = start + self._backward(x, t), self.system.panels.norm(x) / (first or 1)
+        run((kernels.prolong, Changed(t), groups.members, xi))
         return Correction(t, first, norm, growth)
 
     def _pass(self, v: Any, t: Any, w: Any, other: Any) -> Array:
         """w ← the preconditioned and deflated operator times v. Returns w·w and w·other."""
-        self._forward(self._backward(v, t), v, t, w)
-        return self._add_and_dot(w, 1.0, t, other)
+        xi = self._backward(v, t)
+        return self._run(self._forward(xi, v, t, w), _add_and_dot(w, 1.0, t, other))
 
     def _backward(self, v: Any, t: Any) -> Array:
         """The first half of a pass. Returns the groups' correction ξ, which cancels YᵀMt."""
-        system, basis = self.system, self.basis
-        system.with_scratch(self._row, kernels.backward, system.chain, self.level, v, t)
-        moves, flows = system.restrict(self.groups.tests, t).reshape(2, -1, basis.size)
+        shape = 2 * self.groups.c.size, self.basis.size
+        moves, flows = np.vsplit(
+            self._run(
+                (kernels.backward, *self._setting, v, Made(t)),
+                (kernels.restrict, Sum(shape), self.groups.tests, t),
+            ),
+            2,
+        )
         return -self._lumped(moves + self._transported(flows))
 
-    def _forward(self, xi: Array, v: Any, t: Any, w: Any) -> None:
+    def _forward(self, xi: Array, v: Any, t: Any, w: Any) -> Step:
         coarse = self.groups.trials, np.vstack([xi, self._transported(xi)])
-        self.system.with_scratch(
-            self._row, kernels.forward, self.system.chain, self.level, *coarse, v, t, w
-        )
+        return kernels.forward, *self._setting, *coarse, v, Around(t), Made(w)
 
     def _transported(self, X: Array) -> Array:
         """The part of each group's D that is proportional to its rate c, over c."""
@@ -117,12 +127,14 @@ class Sweeps:
 
     def _lumped(self, R: Array) -> Array:
         def shifted(X: Any) -> Any:
-            return np.ascontiguousarray((self._inverses @ X.T[:, :, None])[:, :, 0].T)
+            pairs = np.ascontiguousarray(X).view(complex).T[:, :, None]
+            return np.ascontiguousarray((self._inverses @ pairs)[:, :, 0].T).view(float)
 
         def find_ends(free: Array) -> Array:
             return (self._ends_inverse @ free.ravel()).reshape(free.shape)
 
-        return through_ends(self.basis, np.abs(self.groups.c), shifted, R, find_ends)
+        return through_ends(self.basis, np.abs(self.groups.c), shifted, R, find_ends, np.matmul)
 
-    def _add_and_dot(self, w: Any, a: float, t: Any, r: Any) -> Array:
-        return self.system.with_scratch(self._sums, kernels.add_and_dot, w, a, t, r)
+
+def _add_and_dot(w: Any, a: float, t: Any, r: Any) -> Step:
+    return kernels.add_and_dot, Sum((2,)), Changed(w), a, t, r

@@ -20,15 +20,14 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order
 
 from ..._types import Array, Indices, Sparse
-from ...linalg.compiled import in_threads, panels
-from ...linalg.lanes import LANES
+from ...linalg.backend import Backend
 from ...linalg.sparse import usual_reach
+from ...linalg.threads import blas_threads
 from . import kernels
 from .basis import Basis
+from .panels import Around, Made, Panels, Scratch
 
 Progress = Callable[[float], None]  # is told of each step, with the residual's share that is left
-
-_PADDING = 64  # entries around a thread's scratch, so that no other shares its cache lines
 
 
 class Correction(NamedTuple):
@@ -68,10 +67,12 @@ class System:
         transitions, rates, tilt: The chain without its diagonal, c, and θ.
         leak: The rates of leaving, less the transitions' row sums.
         powers: An unknown is the tail times this power of two, which rounds nothing.
+        backend: Whose workers hold the tables, if it has any.
 
     Attributes:
         order: The phase in each row. Neighbours are brought together, if they were not.
         scale, pace: The unknowns' factors, and the rows' divisors.
+        panels, chain: Where the tables live, and the system as the kernels take it there.
     """
 
     def __init__(
@@ -81,7 +82,7 @@ class System:
         tilt: float,
         leak: Array | float,
         powers: Indices,
-        threads: int,
+        backend: Backend,
     ) -> None:
         n, self.tilt, self.order = len(rates), tilt, _local_order(transitions)
         outflow = transitions @ np.ones(n) + leak
@@ -94,33 +95,22 @@ class System:
         self.c, self.leak = (rates / pace)[self.order], ((leak - tilt * rates) / pace)[self.order]
         self.q = ((outflow - tilt * rates) / pace)[self.order]
         self.N = sp.csr_array((np.empty(N.nnz), N.indices, N.indptr), N.shape)
-        self.chain = N.indptr, N.indices, self.N.data, self.q, self.c
 
-        self.threads, self.panels = threads, panels(N.indptr, LANES, threads)
-        self.each_panel(kernels.rescale, self.chain, N.data, self.scale, self.pace)
+        self.panels = here = Panels(self.N, blas_threads())
+        here.run((kernels.rescale, here.chain(self.q, self.c), N.data, self.scale, self.pace))
+        if backend is not backend.caller:
+            from .workers import OnWorkers
 
-    def each_panel(self, loop: Callable[..., Any], *arguments: Any) -> None:
-        """Run a kernel on the phases of each thread."""
-        in_threads(lambda panel: loop(*panel, *arguments), self.panels)
+            self.panels = OnWorkers(self.N, backend)  # type: ignore[arg-type]
+        self.chain = self.panels.chain(self.q, self.c)
+        self._balance = self.panels.rows(self.scale, self.leak, around=True)
 
-    def with_scratch(self, like: Any, loop: Callable[..., Any], *arguments: Any) -> Any:
-        """The same for a kernel that takes a zeroed array for each thread. Returns their sum."""
-
-        def run(panel: tuple[int, int]) -> Any:
-            padded = np.zeros(like.size + 2 * _PADDING, like.dtype)
-            loop(*panel, scratch := padded[_PADDING:-_PADDING].reshape(like.shape), *arguments)
-            return scratch
-
-        return sum(in_threads(run, self.panels))
-
-    def restrict(self, W: Sparse, X: Any) -> Array:
-        """WᵀX in double precision, whatever X's."""
-        total = np.empty((W.shape[1], X.shape[1]))
-        return self.with_scratch(total, kernels.restrict, W.indptr, W.indices, W.data, X)
-
-    def residual(self, basis: Basis, inflow: Array, Z: Array, dtype: Any) -> Any:
-        R, balance = np.empty(Z.shape, dtype), (self.scale, self.leak)
-        self.with_scratch(Z[0], kernels.residual, self.chain, level(basis), balance, inflow, Z, R)
+    def residual(self, basis: Basis, inflow: Any, Z: Any, dtype: Any) -> Any:
+        """For an inflow as `Panels.rows` gives it."""
+        R, known = self.panels.zeros(basis.size, dtype), (self.chain, level(basis), self._balance)
+        self.panels.run(
+            (kernels.residual, Scratch((basis.size,)), *known, inflow, Around(Z), Made(R))
+        )
         return R
 
     def by_phase(self, rows: Array) -> Array:

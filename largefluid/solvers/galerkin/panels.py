@@ -1,0 +1,134 @@
+"""Where the tables of coefficients live, and how a kernel is run on them, panel by panel.
+
+A table has a row for each phase. A step is a kernel followed by its arguments, each marked with
+what the kernel does to it. Threads have no need of most marks, but workers do.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._types import Array, Matrix, Sparse
+from ...linalg.backend import Backend, InProcess
+from ...linalg.compiled import in_threads, panels
+from ...linalg.lanes import LANES
+
+Step = tuple[Any, ...]
+
+_PADDING = 64  # entries around a thread's scratch, so that no other shares its cache lines
+
+
+class Made(NamedTuple):
+    """A table that is written without regard to what it held."""
+
+    value: Any
+
+
+class Changed(NamedTuple):
+    """A table that is updated."""
+
+    value: Any
+
+
+class Around(NamedTuple):
+    """A table that is read in the panel's neighbours too. No step of the same run writes it."""
+
+    value: Any
+
+
+class Scratch(NamedTuple):
+    """Zeros for each panel alone."""
+
+    shape: tuple[int, ...]
+    dtype: Any = np.float64
+
+    def zeros(self) -> Any:
+        padded = np.zeros(math.prod(self.shape) + 2 * _PADDING, self.dtype)
+        return padded[_PADDING:-_PADDING].reshape(self.shape)
+
+
+class Sum(Scratch):
+    """The same, to be added up over the panels."""
+
+
+def run_steps(lo: int, hi: int, steps: Sequence[Step], resolved: Callable[[Any], Any]) -> Any:
+    """Take the steps on one panel, and return its part of the last `Sum`."""
+    total = None
+    for loop, *marked in steps:
+        arguments = [a.zeros() if isinstance(a, Scratch) else resolved(a) for a in marked]
+        loop(lo, hi, *arguments)
+        total = arguments[0] if isinstance(marked[0], Sum) else total
+    return total
+
+
+def unmarked(argument: Any) -> Any:
+    return argument.value if isinstance(argument, Made | Changed | Around) else argument
+
+
+class _TallTiles(InProcess):
+    tile = 2**17  # rows in one file of a checkpoint
+
+
+class Panels:
+    """Tables as NumPy arrays, with a thread for each panel of the chain N."""
+
+    backend: Backend = _TallTiles()
+
+    def __init__(self, N: Sparse, threads: int) -> None:
+        self.N, self.threads, self._panels = N, threads, panels(N.indptr, LANES, threads)
+
+    def zeros(self, width: int, dtype: Any) -> Any:
+        return np.zeros((self.N.shape[0], width), dtype)
+
+    def chain(self, *vectors: Array) -> Any:
+        """N's arrays and some vectors, as one argument of a step."""
+        return self.N.indptr, self.N.indices, self.N.data, *vectors
+
+    def rows(self, *parts: Array | Sparse, around: bool = False) -> Any:
+        """Vectors and the arrays of sparse matrices, likewise. They may be read `around` too."""
+        return flattened(parts)
+
+    def run(self, *steps: Step) -> Any:
+        """Take the steps on every panel, and return the last `Sum`, if there is one."""
+        totals = in_threads(lambda ends: run_steps(ends[0], ends[1], steps, unmarked), self._panels)
+        return None if totals[0] is None else sum(totals)
+
+    def times(self, X: Matrix, small: Array) -> Matrix:
+        """A table times a small matrix, as a table."""
+        return X @ small
+
+    def norm(self, X: Matrix) -> float:
+        return math.sqrt(sum(self.backend.visit(_square, X)))
+
+    def shares(self, size: float) -> int:
+        """Into how many parts to divide columns that need so many bytes in all."""
+        return self.threads
+
+    def keep(self, make: Callable[..., Any], common: Any, parts: Sequence[Any]) -> Any:
+        """An object for each part, which stays where it is made."""
+        return [make(common, part) for part in parts]
+
+    def each(self, method: Callable[..., Array], kept: Any, vectors: Array) -> list[Array]:
+        """Call a method of those objects."""
+        return in_threads(lambda share: method(share, vectors), kept)
+
+    def by_columns(
+        self, method: Callable[..., Array], kept: Any, columns: Sequence[slice], X: Any
+    ) -> Matrix:
+        """The table that they make of X, each from its own columns."""
+        pairs = zip(kept, columns, strict=True)
+        return np.hstack(in_threads(lambda pair: method(pair[0], X[:, pair[1]]), pairs))
+
+
+def _square(X: Any, *place: slice) -> float:
+    """With each row's sum in X's own precision, and their total in double."""
+    return float(np.einsum("ij,ij->i", X, X).sum(dtype=float))
+
+
+def flattened(parts: Sequence[Array | Sparse]) -> tuple[Any, ...]:
+    arrays = ((p,) if isinstance(p, np.ndarray) else (p.indptr, p.indices, p.data) for p in parts)
+    return tuple(array for group in arrays for array in group)
