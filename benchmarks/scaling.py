@@ -1,14 +1,12 @@
-"""Dask, memory, checkpoints and kills. Name some of the parts below to run only those."""
+"""Dask, memory and checkpoints. Name some of the parts below to run only those."""
 
-import shutil
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
 import workloads
-from commands import model_arguments, start, watched, workers_of
+from commands import model_arguments, watched
 from measuring import in_new_process, table, timed
 from speed import prepare_psi
 
@@ -67,46 +65,6 @@ def checkpoints(folder, phases=4000):
     table(["run", "seconds", "in checkpoints", "share", "one checkpoint, s"], rows)
 
 
-def kills(folder, count=20):
-    """kill -9 at seeded random moments, and the same command again until it ends."""
-    out, rng = folder / "out", np.random.default_rng(0)
-    command = ["solve", *model_arguments(workloads.random(1400), folder), "--out", str(out)]
-    command += ["--method", "adda", "--workers", "2"]
-    _, whole, _ = watched(*command)
-    exact, found = lf.load_result(out).psi[:], {"driver": [], "worker": []}
-    while sum(map(len, found.values())) < count:
-        shutil.rmtree(out, ignore_errors=True)
-        victim, began, driver = (
-            min(found, key=lambda k: len(found[k])),
-            time.perf_counter(),
-            start(*command),
-        )
-        time.sleep(rng.uniform(0, whole))
-        targets = [driver] if victim == "driver" else workers_of(driver)
-        hit = bool(targets) and driver.poll() is None
-        if hit:
-            targets[rng.integers(len(targets))].kill()
-        if failed := driver.wait():
-            watched(*command)
-        if hit:
-            gap = np.abs(lf.load_result(out).psi[:] - exact).max()
-            found[victim].append((gap, time.perf_counter() - began - whole, bool(failed)))
-    table(
-        [
-            "killed",
-            "runs",
-            "commands repeated",
-            "largest change in Ψ",
-            f"median seconds added to {whole:.0f}",
-        ],
-        (
-            (victim, len(runs), sum(again), f"{max(gaps):.0e}", f"{np.median(delays):.1f}")
-            for victim, runs in found.items()
-            for gaps, delays, again in [zip(*runs, strict=True)]
-        ),
-    )
-
-
 def planned_and_run(folder, model, *options):
     arguments = [*model_arguments(model, folder), *options]
     out = ["--out", str(folder / "out"), "--overwrite"]
@@ -163,7 +121,7 @@ def plan(folder):
     table(["model", "workers", "steps", "seconds", "peak MB, all processes"], rows())
 
 
-PARTS = {part.__name__: part for part in (workers, checkpoints, kills, plan, spill)}
+PARTS = {part.__name__: part for part in (workers, checkpoints, plan, spill)}
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or PARTS:

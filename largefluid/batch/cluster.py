@@ -1,42 +1,28 @@
-"""The three ways to get Dask workers: start them here, borrow them, or ask a batch scheduler."""
+"""The ways to get Dask workers: start them here, borrow them, or ask a batch scheduler."""
 
 from __future__ import annotations
 
 import logging
 import os
 import signal
+import sys
+import threading
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError, ResourceError
+from .joining import DASK_SETTINGS, LOOPBACK_HTTP, ONE_THREAD, joined, wait_for_workers
 
 if TYPE_CHECKING:
     from distributed import Client
 
     from ..jobs.cluster_table import ClusterTable
+    from .watch import Say
 
-# Dask's configuration for every cluster that largefluid starts, embedded or batch.
-DASK_SETTINGS: dict[str, Any] = {
-    # Dask always opens an HTTP port. It is kept on loopback, and with no routes it serves nothing.
-    "distributed.scheduler.http.routes": [],
-    "distributed.worker.http.routes": [],
-    # Nobody can see the profile without a dashboard, and sampling it costs time.
-    "distributed.worker.profile.enabled": False,
-    # A task is blamed for each worker that dies under it, though the cause is usually the node.
-    "distributed.scheduler.allowed-failures": 10,
-    # A tile task is much shorter than the usual second between two rounds of stealing.
-    "distributed.scheduler.work-stealing-interval": "100ms",
-}
-
-# There is a worker for each core, so each keeps to one thread whatever the user's shell says.
-WORKER_ENVIRONMENT = dict.fromkeys(
-    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
-)
-
-LOOPBACK_HTTP = "127.0.0.1:0"
 CONNECT_TIMEOUT = 10.0  # seconds for a running scheduler to answer, and again to have a worker
 
 
@@ -48,6 +34,8 @@ def connect(
     batch: ClusterTable | None = None,
     folder: Path | None = None,
     memory: str | None = None,
+    allocation: bool = False,
+    say: Say | None = None,
 ) -> Iterator[Client | None]:
     """Yield a client with at least one worker, or None if no cluster was asked for.
 
@@ -57,18 +45,25 @@ def connect(
         batch: Get workers from a batch scheduler. Only for a driver that `submit` sent.
         folder: The output folder of that driver's run.
         memory: The limit for each of the `workers`. By default they share the machine's memory.
+        allocation: Start a worker as each task of the Slurm job that this process is in.
+        say: Is told what becomes of the workers. By default that goes to standard error.
     """
-    if sum(source is not None for source in (workers, scheduler, batch)) > 1:
-        raise InputError("Choose one source of workers: --workers, --scheduler or `submit`.")
+    if sum(source is not None for source in (workers, scheduler, batch, allocation or None)) > 1:
+        raise InputError(
+            "Choose one source of workers: --workers, --scheduler, --allocation or `submit`."
+        )
     if memory is not None and workers is None:
         raise InputError("--worker-memory limits the workers of --workers N, which was not given.")
+    say = say or partial(print, file=sys.stderr, flush=True)
     source: AbstractContextManager[Client]
     if workers is not None:
-        source = _embedded(workers, memory)
+        source = _embedded(workers, memory, say)
     elif scheduler is not None:
-        source = _existing(scheduler)
+        source = _existing(scheduler, say)
     elif batch is not None:
-        source = _batch(folder)
+        source = _batch(folder, say)
+    elif allocation:
+        source = _allocation(say)
     else:
         yield None
         return
@@ -77,30 +72,56 @@ def connect(
 
 
 @contextmanager
-def _embedded(workers: int, memory: str | None) -> Iterator[Client]:
+def _embedded(workers: int, memory: str | None, say: Say) -> Iterator[Client]:
     from distributed.system import MEMORY_LIMIT
 
     from ..jobs.cluster_table import process_memory
+    from .watch import Watch
 
     if workers < 1:
         raise InputError(f"The number of workers must be at least 1, not {workers}.")
     limit = (
         process_memory(memory) if memory else process_memory(f"{MEMORY_LIMIT >> 20}MiB", workers)
     )
-    with _own_cluster(n_workers=workers, host="127.0.0.1", memory_limit=limit) as client:
-        # They share the terminal, and at Ctrl-C each would print a traceback.
-        client.run(_ignore_interrupts)
-        yield client
-
-
-def _ignore_interrupts() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    with ExitStack() as stack:
+        with _interrupts_put_off():
+            client = stack.enter_context(
+                _own_cluster(n_workers=workers, host="127.0.0.1", memory_limit=limit)
+            )
+        with Watch(client, say).running():
+            yield client
 
 
 @contextmanager
-def _existing(address: str) -> Iterator[Client]:
+def _interrupts_put_off() -> Iterator[None]:
+    """Workers share the terminal, and at Ctrl-C each would print a traceback.
+
+    Threads and processes that start in here inherit a mask that keeps it from them for good.
+    """
+    from multiprocessing import resource_tracker
+
+    if threading.current_thread() is not threading.main_thread() or os.name != "posix":
+        yield
+        return
+    resource_tracker.ensure_running()  # later, it would lift the mask
+    arrived: list[int] = []
+    handler = signal.signal(signal.SIGINT, lambda number, _: arrived.append(number))
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        signal.signal(signal.SIGINT, handler)
+        if arrived:
+            signal.raise_signal(signal.SIGINT)
+
+
+@contextmanager
+def _existing(address: str, say: Say) -> Iterator[Client]:
     from distributed import Client
     from distributed.comm.addressing import get_address_host_port
+
+    from .watch import Watch
 
     try:
         get_address_host_port(address)
@@ -122,15 +143,16 @@ def _existing(address: str) -> Iterator[Client]:
             raise ResourceError(
                 f"The scheduler at {address} has no workers. Start some: dask worker {address}"
             ) from None
-        yield client
+        with Watch(client, say).running():
+            yield client
 
 
 @contextmanager
-def _batch(folder: Path | None) -> Iterator[Client]:
-    from distributed import Security
-
+def _batch(folder: Path | None, say: Say) -> Iterator[Client]:
+    from .address import own_address
     from .submission import Submission
-    from .worker_jobs import WorkerJobs, own_address
+    from .watch import Watch
+    from .worker_jobs import WorkerJobs
 
     submission = Submission.latest(folder) if folder else None
     if submission is None:
@@ -138,28 +160,53 @@ def _batch(folder: Path | None) -> Iterator[Client]:
     record = submission.read()
     record.check_inputs()
     table = record.cluster  # the scripts were written from it, and a site profile can change
-    security = Security.temporary() if table.tls else None
-    with (
-        _own_cluster(n_workers=0, host=own_address(table.interface), security=security) as client,
-        WorkerJobs(client, table, submission).running(),
-    ):
-        yield client
+    with _own_cluster(table.tls, n_workers=0, host=own_address(table.interface)) as client:
+        watch = Watch(client, say, WorkerJobs(client, table, submission, say))
+        with watch.running():
+            wait_for_workers(watch, table.processes, say)
+            yield client
+        _hush(client)
 
 
 @contextmanager
-def _own_cluster(**options: Any) -> Iterator[Client]:
-    """A scheduler in this process, and a client of it."""
+def _allocation(say: Say) -> Iterator[Client]:
+    from .address import own_address
+    from .allocation import Step, invited, tasks_by_node
+    from .watch import Watch
+
+    count, host = sum(tasks_by_node()), own_address(os.environ.get("INTERFACE") or None)
+    with ExitStack() as last, _own_cluster(n_workers=0, host=host) as client:
+        step = Step(client, last.enter_context(invited(client)), say)
+        last.callback(step.end)
+        watch = Watch(client, say, step)
+        with watch.running():
+            wait_for_workers(watch, count, say)
+            yield client
+        _hush(client)
+
+
+def _hush(client: Client) -> None:
+    """Workers whose scheduler closes would log that as an error, at the end of a good run."""
+    for nanny in (False, True) if joined(client) else ():
+        with suppress(OSError):
+            client.run(logging.disable, nanny=nanny, on_error="ignore", callback_timeout=5)
+
+
+@contextmanager
+def _own_cluster(tls: bool = True, **options: Any) -> Iterator[Client]:
+    """A scheduler in this process, and a client of it. With TLS, only holders of its key get in."""
     import dask
-    from distributed import Client, LocalCluster
+    from distributed import Client, LocalCluster, Security
 
     # A nanny sets variables in this process each time that it starts or restarts a worker.
-    variables = [*dask.config.get("distributed.nanny.pre-spawn-environ"), *WORKER_ENVIRONMENT]
+    variables = [*dask.config.get("distributed.nanny.pre-spawn-environ"), *ONE_THREAD]
     variables += ["PYTHONHASHSEED", "__DASK_PARENT_PID"]
     with dask.config.set(DASK_SETTINGS), _restoring(variables):
         with _restoring(variables):
-            os.environ.update(WORKER_ENVIRONMENT)
+            os.environ.update(ONE_THREAD)
             cluster = LocalCluster(
                 threads_per_worker=1,
+                security=Security.temporary() if tls else None,
                 silence_logs=logging.CRITICAL,
                 scheduler_kwargs={"dashboard": False, "dashboard_address": LOOPBACK_HTTP},
                 **options,

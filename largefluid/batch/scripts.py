@@ -13,12 +13,13 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..jobs.cluster_table import ClusterTable, seconds
-from .cluster import DASK_SETTINGS, LOOPBACK_HTTP, WORKER_ENVIRONMENT
+from .joining import worker_environment
 from .schedulers import SCHEDULERS, Request
 from .submission import Submission
 
 _CLEANUP_MEMORY, _CLEANUP_SECONDS = 100 * 2**20, 120
-_DEATH_TIMEOUT = 120  # seconds for which a new worker tries to reach the driver
+# The signals by which schedulers end a job. LSF sends USR2 at the run limit.
+_SIGNALS = {"HUP": 1, "INT": 2, "USR1": 10, "USR2": 12, "TERM": 15, "XCPU": 24}
 
 
 class Scripts:
@@ -35,17 +36,26 @@ class Scripts:
         table, files = self.table, self.submission
         exit_file, cleanup = _quote(files.exit_file), f"bash {_quote(files.script('cleanup'))}"
         saved, original = _quote(files.job_file), _quote(self.job_file)
-        arguments = " ".join(map(_quote, options))
+        arguments, attempt = " ".join(map(_quote, options)), _quote(files.attempt_file)
         return _lines(
             self._header("driver", table.driver_cores, table.driver_bytes, table.driver_directives),
             f"exec >>{_quote(files.driver_log)} 2>&1",
             "",
-            "# A job that the scheduler has requeued may have left workers behind.",
-            f"rm -f {exit_file}",
+            "# If the job was requeued, its earlier attempt may live on, cut off. Its workers",
+            "# go, and from here on it leaves the files alone.",
+            'attempt="$HOSTNAME $$ $RANDOM"',
+            f'echo "$attempt" >{attempt}',
+            f": >{exit_file}",
             cleanup,
-            f"finish() {{ echo $? >{exit_file}; {cleanup}; }}",
+            "finish() {",
+            "    status=$?",
+            f'    [ "$(cat {attempt})" = "$attempt" ] || return',
+            f"    echo $status >{exit_file}",
+            f"    {cleanup}",
+            "}",
             "trap finish EXIT",
-            "trap 'exit 143' TERM  # put off until the driver, also signalled, has ended",
+            "# These are put off until the driver, which is signalled too, has ended.",
+            *(f"trap 'exit {128 + number}' {name}" for name, number in _SIGNALS.items()),
             "",
             "# The job as submitted goes beside the original, for the sake of its relative paths.",
             "# Where nothing can be written, the original serves if it is unchanged.",
@@ -63,33 +73,19 @@ class Scripts:
     def worker(self) -> str:
         """Run a single-threaded Dask worker on each core, each restarted if it dies."""
         table, files = self.table, self.submission
-        options = {
-            "--scheduler-file": files.address_file,
-            "--nworkers": table.cores,
-            "--nthreads": 1,
-            "--memory-limit": table.process_bytes,
-            "--death-timeout": _DEATH_TIMEOUT,
-            "--dashboard-address": LOOPBACK_HTTP,
-            "--protocol": "tls" if table.tls else "tcp",
-            "--interface": table.interface,
-            "--local-directory": table.scratch,
-        }
+        options = files.invitation.worker_options(
+            table.tls,
+            nworkers=table.cores,
+            memory_limit=table.process_bytes,
+            interface=table.interface,
+            local_directory=table.scratch,
+        )
         # Dask gets the keys' text, because it would take a path with a newline in it for a key.
-        keys = {
-            "ca-file": files.certificate,
-            "worker.cert": files.certificate,
-            "worker.key": files.key,
-        }
-        tls = [
-            f'export {_variable("distributed.comm.tls." + key)}="$(cat {_quote(path)})"'
-            for key, path in keys.items()
-        ]
-        environment = WORKER_ENVIRONMENT | {
-            _variable(key): repr(value) for key, value in DASK_SETTINGS.items()
-        }
+        keys = files.invitation.keys
+        tls = [f'export {name}="$(cat {_quote(path)})"' for name, path in keys.items()]
         command = [
-            self._python("distributed.cli.dask_worker", "--no-dashboard"),
-            *(f"{option} {_quote(value)}" for option, value in options.items() if value),
+            self._python("distributed.cli.dask_worker"),
+            *(" ".join(map(_quote, option)) for option in options),
         ]
         return _lines(
             self._header(
@@ -97,10 +93,11 @@ class Scripts:
             ),
             f"job=${self.scheduler.id_variable}",
             f'exec >>{_quote(files.path)}/"worker-${{job%%.*}}.log" 2>&1',
-            f"[ -e {_quote(files.address_file)} ] || {{ echo 'The driver has ended.'; exit 0; }}",
+            f"[ -e {_quote(files.invitation.address_file)} ] ||",
+            "    { echo 'The driver has ended.'; exit 0; }",
             "",
             *self._setup(),
-            *(f"export {name}={_quote(value)}" for name, value in environment.items()),
+            *(f"export {name}={_quote(value)}" for name, value in worker_environment().items()),
             *(tls if table.tls else []),
             "exec " + " \\\n    ".join(command),
         )
@@ -111,17 +108,17 @@ class Scripts:
         The driver runs this as it ends. It is also queued as a job that waits for the driver's end,
         which is all that is left to act when the driver's node dies.
         """
-        files, cancel = self.submission, self.scheduler.job_class.cancel_command
+        files, cancel = self.submission, self.scheduler.cancel_command
         return _lines(
             self._header(
                 "cleanup", 1, _CLEANUP_MEMORY, self.table.driver_directives, _CLEANUP_SECONDS
             ),
-            f"rm -f {_quote(files.address_file)}  # stops a driver that has outlived its job",
+            f"rm -f {_quote(files.invitation.address_file)}  # stops a driver that is cut off",
             "# The first in the list is this script's own job, so it is cancelled last.",
-            f"set -- $(cat {_quote(files.jobs_file)} 2>/dev/null)",
-            f'for job in "${{@:2}}"; do {cancel} "$job" >/dev/null 2>&1; done',
+            f"mapfile -t jobs 2>/dev/null <{_quote(files.jobs_file)}",
+            f'for job in "${{jobs[@]:1}}"; do {cancel} $job >/dev/null 2>&1; done',
             f"rm -rf {_quote(files.private)} {_quote(self.job_copy)}",
-            f'[ $# = 0 ] || {cancel} "$1" >/dev/null 2>&1',
+            f'[ -z "${{jobs[0]}}" ] || {cancel} ${{jobs[0]}} >/dev/null 2>&1',
             "exit 0",
         )
 
@@ -136,11 +133,13 @@ class Scripts:
             name=f"largefluid-{role}",
             cores=cores,
             memory=memory,
+            memory_request=table.memory_request,
             seconds=limit or seconds(table.walltime),
             partition=table.partition,
             account=table.account,
             directives=[*table.directives, *directives],
             output=output if re.fullmatch(r"[\w./+-]+", output, re.ASCII) else "/dev/null",
+            may_be_requeued=role != "worker",  # the driver replaces those sooner, and elsewhere
         )
         return f"#!/bin/bash\n{self.scheduler.header(request)}\n"
 
@@ -151,11 +150,6 @@ class Scripts:
         # -P, or a file of the user's named random.py would be imported in place of Python's.
         python = self.table.python or sys.executable
         return " ".join(map(_quote, [python, "-P", "-m", module, *arguments]))
-
-
-def _variable(setting: str) -> str:
-    """The environment variable that gives Dask a setting."""
-    return "DASK_" + setting.upper().replace(".", "__").replace("-", "_")
 
 
 def _quote(value: object) -> str:

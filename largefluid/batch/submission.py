@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +13,7 @@ from typing import Any
 from ..errors import InputError, StoreError
 from ..files.folder import RunFolder, require_format
 from ..jobs.cluster_table import ClusterTable
+from .joining import Invitation
 
 FORMAT = 1
 
@@ -30,13 +32,12 @@ class Submission:
         self.driver_log = self.path / "driver.log"
         self.scheduler_log = self.path / "scheduler.log"
         self.exit_file = self.path / "exit-status"
+        self.attempt_file = self.path / "attempt"
         self._record = self.path / "submission.json"
         # These exist only while the driver runs, and only the user can read them.
         self.private = self.path / "private"
-        self.address_file = self.private / "scheduler.json"
+        self.invitation = Invitation(self.private)
         self.jobs_file = self.private / "jobs"
-        self.key = self.private / "key.pem"
-        self.certificate = self.private / "certificate.pem"
 
     @classmethod
     def latest(cls, out: Path) -> Submission | None:
@@ -48,7 +49,7 @@ class Submission:
         return self.path / f"{role}.sh"
 
     def worker_log(self, job: str) -> Path:
-        return self.path / f"worker-{job}.log"
+        return self.path / f"worker-{job.partition('@')[0]}.log"
 
     def exit_status(self) -> int | None:
         """The driver's, or None if it has not ended or had no chance to leave one."""
@@ -83,6 +84,11 @@ class Record:
     inputs: dict[str, str | None]
     job: str | None = None
 
+    @property
+    def number(self) -> str | None:
+        """The id as the job itself knows it, without its cluster."""
+        return self.job and self.job.partition("@")[0]
+
     def check_inputs(self) -> None:
         """Model files can be too large to copy, so a run whose files have changed is refused."""
         for path, digest in digests(map(Path, self.inputs)).items():
@@ -100,7 +106,18 @@ def digests(paths: Iterable[Path]) -> dict[str, str | None]:
     return {str(path): digest(path) for path in paths}
 
 
-def last_lines(log: Path, count: int = 8) -> str:
+def last_lines(log: Path) -> str:
     """The end of a log, indented. Empty if there is no log."""
+    return "\n".join(_indented(log)[-4:])
+
+
+def telling_lines(log: Path) -> str:
+    """A worker log's first errors, which the lines about closing down would hide; or its end."""
+    sign = r"^  [\w.]*(Error|Exception)\b|: (error|command not found|No such|No module)|Killed"
+    errors = dict.fromkeys(line for line in _indented(log) if re.search(sign, line))
+    return "\n".join(list(errors)[:4]) or last_lines(log)
+
+
+def _indented(log: Path) -> list[str]:
     lines = log.read_text(errors="replace").splitlines() if log.is_file() else []
-    return "\n".join(f"  {line}" for line in lines[-count:])
+    return [f"  {line}" for line in lines]

@@ -1,4 +1,4 @@
-"""The login node's side of a batch run: send the driver, follow it, and ask how it stands."""
+"""The login node's side of a batch run: send the driver, and follow it."""
 
 from __future__ import annotations
 
@@ -9,18 +9,18 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from filelock import FileLock
-
-from ..errors import InputError, ResourceError, StoreError
+from ..errors import InputError, ResourceError
 from ..files.folder import RunFolder
 from ..jobs.cluster_table import ClusterTable
 from ..jobs.job import Job
-from .schedulers import ENDED, SCHEDULERS, State
+from .schedulers import SCHEDULERS
 from .scripts import Scripts
-from .submission import Record, Submission, digests, last_lines
+from .status import ending, job_state, refuse_if_submitted
+from .submission import Record, Submission, digests
 
 _LONGEST_PAUSE = 30.0  # seconds between questions to the scheduler, which others share
 _SILENCE = 600.0  # seconds for which `follow` bears with a scheduler that does not answer
+_LATE = 75.0  # seconds by which NFS may show a file late
 _TICK = 0.2
 
 
@@ -48,17 +48,17 @@ def submit(job: Job, out: Path, overwrite: bool = False) -> Submission:
             scheduler.check(script)
         except ResourceError as error:
             raise ResourceError(f"The {role} job of [cluster] cannot be queued. {error}") from None
-    try:
-        folder.run.mkdir(parents=True, exist_ok=True)
-    except (FileExistsError, NotADirectoryError):
-        raise InputError(f"{folder.out} cannot be a folder: a file is in the way.") from None
-    with FileLock(folder.run / "submit.lock"):
-        _refuse_if_busy(folder)
+    refuse_if_submitted(folder.out)
+    previous = Submission.latest(out)
+    with folder.held(ended_job=previous.read().number if previous else None):
+        refuse_if_submitted(folder.out)  # another may have been quicker
         submission, scripts = prepare(job, out, overwrite)
         submission.path.mkdir()
         try:
             submission.write(record)
             submission.job_file.write_bytes(text)
+            for path in (submission.exit_file, submission.output, submission.driver_log):
+                path.touch()  # NFS would remember for a minute that it was missing
             for role, script in scripts.items():
                 submission.script(role).write_text(script, errors="surrogateescape")
             driver = scheduler.submit(submission.script("driver"))
@@ -81,34 +81,20 @@ def follow(submission: Submission, echo: Callable[[str], None]) -> int:
             continue
         asked, pause = time.monotonic(), min(1.3 * pause, _LONGEST_PAUSE)
         try:
-            before, state, answered = state, _state(record), asked
+            before, state, answered = state, job_state(record), asked
         except ResourceError:
             if asked - answered > _SILENCE:
                 raise
         else:
             if state.alive and state != before:
                 echo(f"Job {record.job} is {state.words}.\n")
+    deadline = time.monotonic() + (_TICK if state.succeeded is False else _LATE)
+    while (status := submission.exit_status()) is None and time.monotonic() < deadline:
+        time.sleep(_TICK)
     echo(next(log))
-    if (status := submission.exit_status()) is None:
-        raise ResourceError(f"{_ending(submission, record, state)}\nSubmit again to resume.")
-    return status
-
-
-def batch_state(folder: Path | RunFolder) -> str | None:
-    """What the batch scheduler says of the folder's latest submission, or None if there is none."""
-    submission = Submission.latest(folder.out if isinstance(folder, RunFolder) else folder)
-    if submission is None:
-        return None
-    record = submission.read()
-    try:
-        state = _state(record)
-    except ResourceError as error:
-        if submission.exit_status() is None:
-            return f"{_name(record)} was submitted, but its state is unknown. {error}"
-        state = ENDED
-    return (
-        f"{_name(record)} is {state.words}." if state.alive else _ending(submission, record, state)
-    )
+    if status is None and not state.succeeded:
+        raise ResourceError(f"{ending(submission, state)}\nSubmit again to resume.")
+    return status or 0
 
 
 def _table(job: Job) -> ClusterTable:
@@ -134,41 +120,6 @@ def _input_files(job: Job) -> Iterator[Path]:
             for name, values in factor.items():
                 if name.endswith(("file", "generator", "rates")):
                     yield from (home / value for value in values if isinstance(value, str))
-
-
-def _refuse_if_busy(folder: RunFolder) -> None:
-    previous = Submission.latest(folder.out)
-    if previous and (state := _state(record := previous.read())).alive:
-        cancel = SCHEDULERS[record.cluster.scheduler].job_class.cancel_command
-        raise StoreError(
-            f"{folder.out} is in use: {_name(record)} is {state.words}. Wait for it, stop it with "
-            f"`{cancel} {record.job}`, or choose another --out."
-        )
-    if (status := folder.status()) and status.state == "running":
-        raise StoreError(
-            f"{folder.out} is in use by process {status.pid} on {status.host}. Wait for it, or "
-            "choose another --out."
-        )
-
-
-def _state(record: Record) -> State:
-    return SCHEDULERS[record.cluster.scheduler].state(record.job) if record.job else ENDED
-
-
-def _name(record: Record) -> str:
-    return f"{SCHEDULERS[record.cluster.scheduler].title} job {record.job or '(id unknown)'}"
-
-
-def _ending(submission: Submission, record: Record, state: State) -> str:
-    status = submission.exit_status()
-    if status == 0:
-        return f"{_name(record)} has finished."
-    facts = [state.words] * (state != ENDED) + [f"exit status {status}"] * (status is not None)
-    text = f"{_name(record)} ended early ({', '.join(facts) or 'no exit status'})."
-    for log in (submission.driver_log, submission.scheduler_log):
-        if ending := last_lines(log, 4):
-            text += f"\n{log} ends:\n{ending}"
-    return text
 
 
 def _growth(log: Path) -> Iterator[str]:

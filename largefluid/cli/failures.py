@@ -13,27 +13,32 @@ from typing import Any, NoReturn
 from ..errors import InputError, LargeFluidError, ModelNotice, NoStationaryLawError, memory_guard
 
 _RESUME = "With --out, the same command resumes."
-_INTERRUPTED, _TERMINATED = 128 + signal.SIGINT, 128 + signal.SIGTERM
+_INTERRUPTED = 128 + signal.SIGINT
+# LSF sends USR2 at the run limit, and XCPU comes at a limit on processor time.
+_ENDINGS = [s for s in signal.Signals if s.name in ("SIGTERM", "SIGUSR2", "SIGXCPU")]
 
 
 class Terminated(BaseException):
-    """SIGTERM arrived. Like KeyboardInterrupt, it passes through `except Exception`."""
+    """A signal arrived. Like KeyboardInterrupt, it passes through `except Exception`."""
+
+    def __init__(self, number: int) -> None:
+        name, self.number = signal.Signals(number).name, number
+        super().__init__(f"Stopped by {name}, as at the end of a batch job's walltime.")
 
 
 @contextmanager
 def one_message() -> Iterator[None]:
     """Exit with 2 for bad input and 1 for other failures. Only a bug shows a traceback."""
-    before = signal.signal(signal.SIGTERM, _terminate)
+    before = {number: signal.signal(number, _terminate) for number in _ENDINGS}
     try:
         with _notices_as_lines(), memory_guard():
             yield
     except (InputError, NoStationaryLawError) as error:
         _exit(2, str(error))
     except Terminated as error:
-        _exit(_TERMINATED, f"{error} {_RESUME}")
+        _exit(128 + error.number, f"{error} {_RESUME}")
     except (KeyboardInterrupt, SystemExit) as error:
-        # Typer turns Ctrl-C into exit(130), and dask-jobqueue, once imported, into a bare exit().
-        if getattr(error, "code", None) not in (None, _INTERRUPTED):
+        if getattr(error, "code", _INTERRUPTED) != _INTERRUPTED:  # Typer turns Ctrl-C into that
             raise
         _exit(_INTERRUPTED, f"Interrupted. {_RESUME}")
     except Exception as error:
@@ -41,11 +46,12 @@ def one_message() -> Iterator[None]:
             raise
         _exit(1, message)
     finally:
-        signal.signal(signal.SIGTERM, before)
+        for number, handler in before.items():
+            signal.signal(number, handler)
 
 
-def _terminate(*_: Any) -> NoReturn:
-    raise Terminated("Stopped by SIGTERM, as at the end of a batch job's walltime.")
+def _terminate(number: int, frame: Any) -> NoReturn:
+    raise Terminated(number)
 
 
 def _exit(code: int, message: str) -> NoReturn:

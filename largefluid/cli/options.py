@@ -22,6 +22,9 @@ Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on that Da
 WorkerMemory = Annotated[
     str | None, Option(metavar="SIZE", help="The memory of each of --workers, such as 2GB.")
 ]
+Allocation = Annotated[
+    bool, Option("--allocation", help="Run on the tasks of the Slurm job that this is in.")
+]
 Batch = Annotated[bool, Option("--batch", hidden=True)]
 
 Method = Annotated[

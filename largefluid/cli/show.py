@@ -48,6 +48,8 @@ def _sentence(state: dict[str, Any]) -> str:
         case "running":
             age = duration(time.time() - state["started"])
             return f"running for {age} (process {state['pid']} on {state['host']}): {state['note']}"
+        case "queued" if state.get("requeued"):
+            return f"requeued. It resumes by itself. Last progress: {state['note']}"
         case "failed":
             return f"failed: {state['why']}"
         case "killed":

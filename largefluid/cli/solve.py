@@ -42,10 +42,12 @@ def solve(
     rates_variable: options.Variable = None,
     input_variable: options.Variable = None,
     layout: options.Layout = None,
+    allocation: options.Allocation = False,
     batch: options.Batch = False,
 ) -> None:
     """Compute the return matrices and the distribution of the level."""
     from ..batch.cluster import connect
+    from ..batch.status import refuse_if_submitted
     from ..jobs.job import load_job
     from ..jobs.run import Run
 
@@ -69,13 +71,24 @@ def solve(
         tile=tile,
     )
     site = job.cluster if batch else None
-    connection = connect(workers, scheduler, batch=site, folder=out, memory=worker_memory)
     # What a user's builder prints must not land among the results.
     with progress() as show, redirect_stdout(sys.stderr):
         if job.sweep:
             show("[sweep] is not used here: `largefluid sweep` runs it")
         run = Run(job, show)
-        summary = run.summary(connection) if out is None else run.store(connection, out, overwrite)
+        connection = connect(
+            workers,
+            scheduler,
+            batch=site,
+            folder=out,
+            memory=worker_memory,
+            allocation=allocation,
+            say=run.say,
+        )
+        if out is None:
+            summary = run.summary(connection)
+        else:
+            summary = run.store(connection, out, overwrite, None if batch else refuse_if_submitted)
     print_summary(summary, as_json)
     if unanswered := summary.get("unanswered"):
         name, why = next(iter(unanswered.items()))

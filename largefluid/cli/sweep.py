@@ -1,6 +1,7 @@
 """`largefluid sweep`."""
 
 import sys
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -22,6 +23,7 @@ def sweep(
     retry_failed: Annotated[
         bool, Option("--retry-failed", help="Solve again the points that failed before.")
     ] = False,
+    allocation: options.Allocation = False,
     batch: options.Batch = False,
 ) -> None:
     """Solve every point of a job's [sweep] table. The same command again does what is missing."""
@@ -34,15 +36,22 @@ def sweep(
     job = load_job(job_file).with_options(method=method, rtol=rtol, linear_solver=linear_solver)
     recipe, grid = Recipe.of_job(job)
     out = out.expanduser()
-    cluster = connect(
-        workers, scheduler, batch=job.cluster if batch else None, folder=out, memory=worker_memory
+    site = job.cluster if batch else None
+    cluster = partial(
+        connect,
+        workers,
+        scheduler,
+        batch=site,
+        folder=out,
+        memory=worker_memory,
+        allocation=allocation,
     )
     with progress() as update:
 
         def tell(done: int, total: int) -> None:
             update(f"{done:,} of {total:,} points", done, total)
 
-        with run(recipe, grid, cluster, out, retry_failed, tell) as journal:
+        with run(recipe, grid, cluster, out, retry_failed, tell, update, batch) as journal:
             output.figure(journal, out / output.FIGURE)
             summary, failed = output.summary(journal, out), journal.counts().get("failed", 0)
     print(summary)

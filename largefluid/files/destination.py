@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import shutil
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -40,9 +41,13 @@ class Destination(RunFolder):
     @contextmanager
     def staging(self) -> Iterator[Path]:
         """A place for a new group. Only if all goes well does it replace the old one."""
-        draft = self.run / "draft"
+        self.lease.confirm()
+        for stale in self.run.glob("draft*"):
+            shutil.rmtree(stale, ignore_errors=True)
+        draft = self.run / f"draft-{uuid.uuid4().hex}"
         try:
             yield draft
+            self.lease.confirm()
             self._publish(draft)
         finally:
             shutil.rmtree(draft, ignore_errors=True)

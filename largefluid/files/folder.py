@@ -7,21 +7,18 @@ import os
 import socket
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, Literal
 
-from filelock import FileLock, Timeout
-
-from ..errors import InputError, StoreError
+from ..errors import InputError
+from .lease import Holder, Lease, Superseded
 from .store import require_format
 from .text import PathLike
 
 FORMAT = 1
-
-_PATIENCE = 1.0  # seconds to wait for the lock, which a reader of the status holds for a moment
 
 
 @dataclass(frozen=True)
@@ -44,39 +41,39 @@ class RunFolder:
         self.out = Path(out).expanduser().absolute()
         self.run = self.out / ".run"
         self.checkpoints = self.run / "checkpoints"
+        self.lease = Lease(self.run)
         self._file = self.run / "status.json"
         self._record: dict[str, Any] = {}
 
     @contextmanager
-    def claim(self) -> Iterator[None]:
-        """Be the folder's only run. The operating system frees the lock of one that is killed."""
+    def held(self, ended_job: str | None = None) -> Iterator[None]:
+        """Be the folder's only writer."""
         try:
             self.run.mkdir(parents=True, exist_ok=True)
         except (FileExistsError, NotADirectoryError):
             raise InputError(f"{self.out} cannot be a folder: a file is in the way.") from None
-        lock = self._lock()
-        try:
-            lock.acquire(timeout=_PATIENCE)
-        except Timeout:
-            other = self._read()
-            who = f" (process {other['pid']} on {other['host']})" if other else ""
-            raise StoreError(
-                f"{self.out} is in use by another run{who}. Wait for it, or choose another --out."
-            ) from None
-        try:
+        with self.lease.held(ended_job):
+            yield
+
+    @contextmanager
+    def claim(self, check: Callable[[Path], None] | None = None) -> Iterator[None]:
+        """Be the folder's only run, and keep its record. `check` may yet refuse the folder."""
+        with self.held():
             self._read()  # refuses a later format
-            self._record = {"host": socket.gethostname(), "pid": os.getpid()}
-            self._write(state="running", note="starting", why="", started=time.time())
+            if check:
+                check(self.out)
             try:
+                self._record = {"host": socket.gethostname(), "pid": os.getpid()}
+                self._write(state="running", note="starting", why="", started=time.time())
                 yield
+                self._write(state="done")
             except BaseException as error:
-                with suppress(OSError):  # a full disk must not hide the error that it caused
+                # A full disk must not hide the error that it caused.
+                with suppress(OSError, Superseded):
                     self._write(state="failed", why=_reason(error))
                 raise
-            self._write(state="done")
-        finally:
-            self._record = {}
-            lock.release()
+            finally:
+                self._record = {}
 
     def note(self, text: str) -> None:
         """Record the progress of the run that has claimed the folder."""
@@ -87,15 +84,10 @@ class RunFolder:
         """How the latest run stands, or None if none has started."""
         record = self._read()
         if record and record["state"] == "running":
-            # Without leave to write there is no testing the lock, and the record has to do.
-            with suppress(Timeout, OSError), self._lock().acquire(timeout=0):
-                record = self._read()  # it may have ended meanwhile
-                if record and record["state"] == "running":
-                    record["state"] = "killed"
+            holder = self.lease.holder() or Holder(beat=record["updated"])
+            if not holder.is_alive and (record := self._read()) and record["state"] == "running":
+                record["state"] = "killed"  # it was read again, as it may have ended meanwhile
         return Status(**record) if record else None
-
-    def _lock(self) -> FileLock:
-        return FileLock(self.run / "lock", thread_local=False)
 
     def _read(self) -> dict[str, Any] | None:
         try:
@@ -106,6 +98,7 @@ class RunFolder:
             return None  # no result depends on it, so a damaged one is as good as none
 
     def _write(self, **changes: Any) -> None:
+        self.lease.confirm()
         self._record |= changes | {"format": FORMAT, "updated": time.time()}
         draft = self._file.with_suffix(f".{uuid.uuid4().hex}.tmp")
         try:

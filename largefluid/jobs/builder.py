@@ -108,8 +108,6 @@ class Builder:
         except (LargeFluidError, MemoryError):
             raise
         except (Exception, SystemExit) as error:
-            if isinstance(error, SystemExit) and error.code is None:
-                raise  # Ctrl-C, once dask-jobqueue has been imported
             frames = traceback.extract_tb(error.__traceback__)
             lines = [frame.lineno for frame in frames if frame.filename == str(self.file)]
             place = f" at line {lines[-1]} of {self.file}" if lines else ""

@@ -88,6 +88,7 @@ class ClusterTable(BaseModel):
     workers: Count = 1
     cores: Count = 1
     memory: Size = "4GB"
+    memory_request: Literal["job", "core", "none"] = "job"
     walltime: Duration = "01:00:00"
     partition: Name | None = None
     account: Name | None = None

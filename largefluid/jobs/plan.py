@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..analysis import Analysis
 from ..errors import InputError, ResourceError
-from ..linalg.backend import InProcess
+from ..linalg.backend import InProcess, memory_limit
 from ..linalg.machine import Machine, core_flop_rate
 from ..linalg.tiling import WORKER_BYTES, choose_tiling
 from ..solvers.choice import Cost
@@ -60,7 +60,7 @@ def plan(job: Job, analysis: Analysis, workers: int = 0, memory: float | None = 
     small, large = sorted((model.rising.size, model.falling.size))
     machine = InProcess().machine
     if workers:
-        memory = memory or _memory_here() / workers
+        memory = memory or memory_limit() / workers
         machine = Machine(workers, memory, choose_tiling(large, workers, memory, job.solver.tile))
 
     began, route, law, cost = time.perf_counter(), "no iteration", None, Cost()
@@ -99,12 +99,6 @@ def plan(job: Job, analysis: Analysis, workers: int = 0, memory: float | None = 
     )
 
 
-def _memory_here() -> float:
-    from distributed.system import MEMORY_LIMIT
-
-    return float(MEMORY_LIMIT)
-
-
 def obstacle(
     predicted: Plan,
     memory: float | None,
@@ -113,7 +107,7 @@ def obstacle(
     spill: Path | None,
 ) -> str | None:
     """Why a plan cannot run with that memory for each worker and the driver, and those folders."""
-    driver = driver or _memory_here()
+    driver = driver or memory_limit()
     if predicted.driver_memory > driver:
         way_out = (
             "Give the driver more memory."

@@ -38,7 +38,7 @@ class Run:
     def __init__(self, job: Job, show: Callable[..., None]) -> None:
         self.job, self._show = job, show
         self._folder: Destination | None = None
-        self._say("building the model")
+        self.say("building the model")
         self.model: Model = job.build()
         job.report.check(self.model)
 
@@ -47,12 +47,18 @@ class Run:
         with connection as client:
             return strict(self._evaluate(client, None).summary)
 
-    def store(self, connection: Connection, out: Path, overwrite: bool) -> Summary:
-        """Solve into a folder, going on from whatever the same command left there."""
+    def store(
+        self,
+        connection: Connection,
+        out: Path,
+        overwrite: bool,
+        check: Callable[[Path], None] | None = None,
+    ) -> Summary:
+        """Solve into a folder that passes the check, going on from what the command left there."""
         folder = Destination(out)
         if (stored := self._stored(folder, overwrite)) is not None:
             return stored
-        with folder.claim():
+        with folder.claim(check):
             # Another run may have finished between that look and the claim.
             if (stored := self._stored(folder, overwrite)) is not None:
                 return stored
@@ -66,7 +72,7 @@ class Run:
     def _stored(self, folder: Destination, overwrite: bool) -> Summary | None:
         summary = finished_summary(self.job, self.model, folder, overwrite)
         if summary is not None:
-            self._say(f"{folder.out} already holds this result")
+            self.say(f"{folder.out} already holds this result")
         return summary
 
     def _solve_into(self, folder: Destination, client: Client | None, overwrite: bool) -> Summary:
@@ -75,11 +81,11 @@ class Run:
         except StoreError:
             if not overwrite:
                 raise
-            self._say("discarding checkpoints that cannot be used")
+            self.say("discarding checkpoints that cannot be used")
             shutil.rmtree(folder.checkpoints)
             evaluation = self._evaluate(client, folder)
         variables = evaluation.variables()
-        self._say("writing the result")
+        self.say("writing the result")
         attributes = _request(self.job, self.model) | {
             "summary": evaluation.summary,
             "linear_solver": evaluation.analysis._source.options.linear_solver.describe(),
@@ -94,20 +100,20 @@ class Run:
 
     def _evaluate(self, client: Client | None, folder: Destination | None) -> Evaluation:
         place = f"on {len(client.nthreads())} Dask workers" if client else "in this process"
-        self._say(f"solving {self.model.phases:,} phases {place}")
+        self.say(f"solving {self.model.phases:,} phases {place}")
         checkpoint = folder and folder.checkpoints
         keywords = {"client": client, "callback": self._step, "checkpoint": checkpoint}
         analysis = analysis_of(self.job, self.model, keywords)
         refuse_if_too_large(self.job, analysis, folder.out if folder else None, client)
-        return Evaluation(self.job, analysis, self._say)
+        return Evaluation(self.job, analysis, self.say)
 
     def _step(self, step: Step) -> None:
         total = step.expected and max(step.expected, step.index)
         count = f"step {step.index}" + (f" of about {total}" if total else "")
         error = "" if math.isnan(step.unaccounted) else f", error {step.unaccounted:.1e}"
-        self._say(f"{step.route}: {count}{error}", step.index, total)
+        self.say(f"{step.route}: {count}{error}", step.index, total)
 
-    def _say(self, text: str, done: int | None = None, total: int | None = None) -> None:
+    def say(self, text: str, done: int | None = None, total: int | None = None) -> None:
         if self._folder:
             self._folder.note(text)
         self._show(text, done, total)

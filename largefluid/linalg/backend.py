@@ -42,6 +42,9 @@ class Backend(Protocol):
     def caller(self) -> InProcess:
         """The calling process, which does the sparse work."""
 
+    def for_side(self, side: int) -> Backend:
+        """Where such blocks are best used in many small steps. A sole tile is, in the caller."""
+
     def require(self, size: float, what: str) -> None:
         """Raise a ResourceError if that many bytes of dense blocks cannot be held."""
 
@@ -117,15 +120,14 @@ class InProcess:
     def caller(self) -> InProcess:
         return self
 
-    def require(self, size: float, what: str, way_out: str = _USE_WORKERS) -> None:
-        if size < 1e9:
-            return
-        from distributed.system import MEMORY_LIMIT  # knows of cgroups, and so of batch jobs
+    def for_side(self, side: int) -> Backend:
+        return self
 
-        if size > 0.9 * MEMORY_LIMIT:
+    def require(self, size: float, what: str, way_out: str = _USE_WORKERS) -> None:
+        if size > 1e9 and size > 0.9 * memory_limit():
             raise ResourceError(
                 f"{what} needs about {size / 1e9:,.1f} GB, and this process may use "
-                f"{MEMORY_LIMIT / 1e9:,.1f} GB. {way_out}"
+                f"{memory_limit() / 1e9:,.1f} GB. {way_out}"
             )
 
     def matrix(self, A: Sparse | Array) -> Array:
@@ -194,6 +196,13 @@ class InProcess:
 
     def fetch(self, exported: Any) -> Array:
         return exported
+
+
+def memory_limit() -> float:
+    """The bytes that this process may use. Dask knows of cgroups, and so of batch jobs."""
+    from distributed.system import MEMORY_LIMIT
+
+    return float(MEMORY_LIMIT)
 
 
 def spans(size: int, tile: int) -> list[slice]:

@@ -17,7 +17,7 @@ import scipy.sparse as sp
 
 from .._types import Array, Sparse
 from ..errors import AccuracyError, InputError, ResourceError
-from .petsc_session import PREFIX, discard, gather_options, session, was_read
+from .petsc_session import PREFIX, discard, gather_options, session, set_up, was_read
 from .refinement import Refined
 from .sparse import Factorization, assemble
 
@@ -143,7 +143,7 @@ def _set_up(PETSc: Any, M: Sparse, options: Mapping[str, str], owned: list[Any])
     ksp.setOptionsPrefix(PREFIX)
     ksp.setOperators(A)
     ksp.setFromOptions()
-    ksp.setUp()
+    set_up(ksp)
     return ksp
 
 

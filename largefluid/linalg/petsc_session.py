@@ -7,6 +7,8 @@ import ctypes
 import functools
 import numbers
 import os
+import re
+import sys
 import threading
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -32,6 +34,7 @@ _ALONE = {
     "OMPI_MCA_opal_signal": "",
 }
 _LAUNCHED = ("OMPI_COMM_WORLD_SIZE", "PMIX_RANK", "PMI_RANK")
+_LAUNCHER = re.compile("PMIX_|PMI_|SLURM_|OMPI_COMM_|OMPI_MCA_(ess|orte|pmix)")
 
 _lock = threading.RLock()
 _discarded: list[Any] = []
@@ -40,9 +43,12 @@ _discarded: list[Any] = []
 @functools.cache
 def _library() -> tuple[Any, ctypes.CDLL]:
     """PETSc, and its C interface for the option calls that petsc4py 3.18 does not wrap."""
-    launched = any(name in os.environ for name in _LAUNCHED)
-    settings = {} if launched else {k: v for k, v in _ALONE.items() if k not in os.environ}
-    os.environ.update(settings)
+    saved = dict(os.environ)
+    if _is_dask_worker():
+        for name in filter(_LAUNCHER.match, saved):
+            del os.environ[name]
+    if not any(name in os.environ for name in _LAUNCHED):
+        os.environ.update(_ALONE | dict(os.environ))
     try:
         import petsc4py
 
@@ -51,8 +57,9 @@ def _library() -> tuple[Any, ctypes.CDLL]:
     except ImportError as error:
         raise ResourceError(_MISSING.format(error=error)) from None
     finally:
-        for name in settings:
-            del os.environ[name]
+        for name in _ALONE.keys() - saved.keys():
+            os.environ.pop(name, None)
+        os.environ.update(saved)
     if np.dtype(PETSc.ScalarType) != np.float64:
         raise ResourceError(
             f"This PETSc computes in {np.dtype(PETSc.ScalarType)}. Point PETSC_DIR at a build with "
@@ -62,6 +69,18 @@ def _library() -> tuple[Any, ctypes.CDLL]:
     for name in _from_environment(PETSc):
         PETSc.Options(PREFIX).delValue(name)
     return PETSc, ctypes.CDLL(PETSc.__file__)
+
+
+def _is_dask_worker() -> bool:
+    """Workers that `srun` started look like MPI ranks, and MPI would wait for them all."""
+    worker = sys.modules.get("distributed.worker")
+    return bool(worker and worker.Worker._instances)
+
+
+def set_up(ksp: Any) -> None:
+    """Factorize without the GIL, as Dask restarts a worker that is silent for five minutes."""
+    _library()[1].KSPSetUp(ctypes.c_void_p(ksp.handle))
+    ksp.setUp()  # does nothing more, or raises the error in petsc4py's usual way
 
 
 def _from_environment(PETSc: Any) -> dict[str, str]:

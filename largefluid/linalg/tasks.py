@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import operator
 import uuid
 import warnings
 import weakref
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, Protocol
 
+import dask.core
 from dask.task_spec import Task, TaskRef
 from distributed import Client, Future
 
@@ -23,10 +26,10 @@ class Holder(Protocol):
 
 
 class Tasks:
-    """The tasks not yet sent to a client."""
+    """The tasks not yet sent to a client. If `fusing`, a batch of them goes as one task."""
 
-    def __init__(self, client: Client) -> None:
-        self.client = client
+    def __init__(self, client: Client, fusing: bool = False) -> None:
+        self.client, self.fusing = client, fusing
         self._begin()
 
     def _begin(self) -> None:
@@ -66,11 +69,34 @@ class Tasks:
                 # Dask advises scattering large inputs, but scattered data dies with its worker.
                 warnings.filterwarnings("ignore", "Sending large graph")
                 # First come, first served, or all of a step's temporaries are alive at once.
-                futures = self.client.get(self._tasks, keys, sync=False, fifo_timeout=0)
+                futures = self.client.get(
+                    self._fused(keys) if self.fusing else self._tasks,
+                    keys,
+                    sync=False,
+                    fifo_timeout=0,
+                )
             sent = dict(zip(keys, futures, strict=True))
             for row in rows:
                 row[:] = [sent.get(tile.key, tile) for tile in row]
         self._begin()
+
+    def _fused(self, keys: list[Any]) -> dict[Any, Task]:
+        inputs = list({future.key: None for future in self._inputs})
+        batch = Task(
+            f"batch-{self._token}", _Batch(self._tasks, inputs, keys), *map(TaskRef, inputs)
+        )
+        results = {key: Task(key, operator.getitem, batch.ref(), k) for k, key in enumerate(keys)}
+        return {batch.key: batch, **results}
+
+
+@dataclass
+class _Batch:
+    tasks: dict[Any, Task]
+    inputs: list[Any]
+    outputs: list[Any]
+
+    def __call__(self, *given: Any) -> Any:
+        return dask.core.get(self.tasks, self.outputs, dict(zip(self.inputs, given, strict=True)))
 
 
 def _data(value: Any) -> Any:

@@ -6,7 +6,10 @@ with a NumPy vector or thin matrix waits, and brings its small result to the cal
 
 from __future__ import annotations
 
+import math
 import operator
+import shutil
+import socket
 import threading
 import uuid
 from collections.abc import Callable, Sequence
@@ -19,12 +22,12 @@ import scipy.sparse as sp
 from distributed import Client
 
 from .._types import Array, Matrix, Sparse
-from ..errors import InputError
+from ..errors import InputError, ResourceError
 from . import dense
-from .backend import ColumnSource, InProcess, spans
+from .backend import Backend, ColumnSource, InProcess, spans
 from .machine import Machine
 from .tasks import Grid, Tasks
-from .tiling import Tiling, choose_tiling, pivot_tiles
+from .tiling import SOLE_TILE, Tiling, choose_tiling, pivot_tiles
 
 _THREAD = threading.local()
 _USUAL_MEMORY = 2e9  # taken for a worker that has no limit
@@ -35,7 +38,8 @@ def on_client(client: Client, side: int, tile: int | None) -> OnDask:
     if not isinstance(client, Client):
         raise InputError(f"client must be a distributed.Client, not a {type(client).__name__}.")
     cores, memory = resources(client)
-    return OnDask(client, *choose_tiling(side, cores, memory or _USUAL_MEMORY, tile))
+    tiling = choose_tiling(side, cores, memory or _USUAL_MEMORY, tile)
+    return OnDask(client, *tiling, fusing=side <= min(tiling.tile, SOLE_TILE))
 
 
 def resources(client: Client) -> tuple[int, float | None]:
@@ -95,16 +99,28 @@ class OnDask:
     caller_bytes = 4e8  # the scheduler keeps a copy of whatever tasks are given
     caller = InProcess()
 
-    def __init__(self, client: Client, tile: int, terms: int) -> None:
-        self.tasks, self.tile, self.terms = Tasks(client), tile, terms
+    def __init__(self, client: Client, tile: int, terms: int, fusing: bool = False) -> None:
+        self.tasks, self.tile, self.terms = Tasks(client, fusing), tile, terms
 
     @property
     def machine(self) -> Machine:
         cores, memory = resources(self.tasks.client)
         return Machine(max(cores, 1), memory or _USUAL_MEMORY, Tiling(self.tile, self.terms))
 
+    def for_side(self, side: int) -> Backend:
+        return self.caller if side <= min(self.tile, SOLE_TILE) else self
+
     def require(self, size: float, what: str) -> None:
-        """Workers spill to disk, so memory sets no limit here."""
+        if size < 1e10:
+            return
+        client = self.tasks.client
+        disks = dict(client.run(_spill_room, on_error="ignore").values())
+        cores, memory = resources(client)
+        if disks and size > (room := sum(disks.values()) + cores * (memory or math.inf)):
+            raise ResourceError(
+                f"{what} needs about {size / 1e9:,.0f} GB, and the workers have {room / 1e9:,.0f} "
+                "GB of memory and of disk to spill to. Use more nodes."
+            )
 
     def _result(self, shape: Sequence[int], grid: Grid) -> Tiled:
         result = Tiled(self, shape, grid)
@@ -296,6 +312,10 @@ class OnDask:
 
     def fetch(self, exported: Any) -> Array:
         return self.tasks.client.compute(exported).result()
+
+
+def _spill_room(dask_worker: Any) -> tuple[str, int]:
+    return socket.gethostname(), shutil.disk_usage(dask_worker.local_directory).free
 
 
 def _products(total: Array | None, *factors: Any) -> Array:

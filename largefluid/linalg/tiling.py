@@ -8,6 +8,7 @@ from typing import NamedTuple
 WORKER_BYTES = 1.3e8  # Python, NumPy, SciPy and Dask, before any tile
 
 _SMALLEST_TILE = 400  # below this, scheduling a product costs more than computing it
+SOLE_TILE = 2 * _SMALLEST_TILE  # a block with a shorter side is not cut, and so not shared
 _LARGEST_TILE = 2500
 _TILES_PER_CORE = 80
 
@@ -27,8 +28,12 @@ def choose_tiling(side: int, cores: int, memory_per_core: float, tile: int | Non
     room = max(memory_per_core - WORKER_BYTES, 0.1 * memory_per_core) / 8
     if tile is None:
         largest = min(_LARGEST_TILE, math.sqrt(room / _TILES_PER_CORE))
-        count = max(side / largest, min(max(math.sqrt(cores), 2), side / _SMALLEST_TILE), 1)
-        tile = max(math.ceil(side / math.ceil(count)), 1)
+        count = max(side / largest, min(max(math.sqrt(cores), 2), side // _SMALLEST_TILE), 1)
+        tile = (
+            math.ceil(side / math.ceil(count))
+            if count > 1
+            else max(side, int(min(largest, SOLE_TILE)))
+        )
     return Tiling(tile, max(1, min(int(room / (16 * tile**2)), 32)))
 
 

@@ -178,8 +178,9 @@ class Paired:
     def __init__(self, whole: Problem, service: Service, throughput: Inexact) -> None:
         has_psi = whole.returns or whole.options.with_psi
         scope = Scope(whole, np.arange(whole.model.phases) if has_psi else whole.balance.closed)
-        model, self.backend, self.throughput = scope.problem.model, whole.backend, throughput
+        model, self.throughput = scope.problem.model, throughput
         n, p = model.phases, model.rising.size
+        self.backend = whole.backend.for_side(n * p)
         if n * p > MOST_PAIRS:
             raise ResourceError(
                 f"With a varying service rate the delay's law has {n:,} phases times {p:,} rising "

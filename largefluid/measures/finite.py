@@ -22,7 +22,6 @@ import numpy as np
 
 from .._types import Array, Indices, Matrix
 from ..inexact import Inexact
-from ..linalg.backend import Backend
 from ..solvers.problem import Problem, Returns
 from ..tolerances import EPS, GRAIN
 from .ladder import Ladder
@@ -44,9 +43,9 @@ Pair = tuple[Array, Array]  # on the near phases and on the far ones
 class Wall:
     """A `Ladder`, followed across a buffer of a given size."""
 
-    def __init__(self, ladder: Ladder, size: float, backend: Backend) -> None:
-        self.ladder, self.size, self.backend = ladder, size, backend
-        self.flow = Semigroup(ladder.rates, ladder.exits, backend, span=size)
+    def __init__(self, ladder: Ladder, size: float) -> None:
+        self.ladder, self.size, self.backend = ladder, size, ladder.backend
+        self.flow = Semigroup(ladder.rates, ladder.exits, self.backend, span=size)
         self.absorbed = self.across(np.zeros(ladder.exits.size), 1.0)
         self.failure = ladder.escape + ladder.regain @ self.absorbed
 
@@ -173,7 +172,7 @@ class Finite(DenseLaw):
     ) -> None:
         super().__init__(problem, found)
         self.buffer = buffer
-        self.bottom, self.top = (Wall(ladder, buffer, problem.backend) for ladder in (up, down))
+        self.bottom, self.top = Wall(up, buffer), Wall(down, buffer)
         self.upward = Crossing(self.bottom, self.top)
         self.downward = Crossing(self.top, self.bottom)
         jumps = buffer * max(self.bottom.flow.pace, self.top.flow.pace)

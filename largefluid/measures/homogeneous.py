@@ -158,11 +158,7 @@ class ByADI(LawRoute):
             return objection
         if self.buffer:
             return "It serves an unlimited buffer only."
-        if objection := adi.objection(problem.censored, problem.balance):
-            return objection
-        if 8.0 * adi.USUAL_STEPS * self.phases * problem.censored.boundary_rank > adi.TERMS_BYTES:
-            return "Its thin factors would be too large."
-        return None
+        return adi.objection(problem.censored, problem.balance, keeps_terms=True)
 
     def cost(self, machine: Machine) -> Cost:
         return adi.cost(self.scope.problem.censored, self.scope.problem.fill, adi.USUAL_STEPS)

@@ -35,7 +35,9 @@ class Ladder:
     """
 
     def __init__(self, problem: Problem, psi: Matrix, mirrored: bool = False) -> None:
-        T, backend, balance = problem.censored, problem.backend, problem.balance
+        T, balance, backend = problem.censored, problem.balance, problem.for_measures.backend
+        if backend is not problem.backend:
+            psi = problem.backend.fetch(problem.backend.export(psi))
         near, far = (1, 0) if mirrored else (0, 1)
         pi = balance.weights[T.moving]
         flow = np.where(pi > RAREST, pi * T.speed, 0)

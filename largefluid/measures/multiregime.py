@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from ..errors import InputError, UnstableError
@@ -26,6 +26,7 @@ class Multiregime:
     has_psi = False
 
     def __init__(self, model: RegimeModel, options: Options) -> None:
+        options = replace(options, backend=options.backend.for_side(model.phases))
         self.model, self.options = model, options
         self._problems = [Problem(regime, options) for regime in model.regimes]
 

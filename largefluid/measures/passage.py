@@ -90,7 +90,7 @@ def reach(problem: Problem, height: float) -> Inexact:
     phases = problem.model.phases
     with computing(phases):
         require_motion(problem.model, "The chain")
-        problem = two_sided(problem)
+        problem = two_sided(problem.for_measures)
         Doubling(problem, entrywise=True).require_room()
         thinnest, doublings = subdivide(problem.model, height)
         last = next(islice(climb(problem, thinnest), doublings - 1, None))

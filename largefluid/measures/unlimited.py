@@ -45,7 +45,7 @@ class PhaseType(DenseLaw):
 
     @cached_property
     def semigroup(self) -> Semigroup:
-        return Semigroup(self.ladder.rates, self.ladder.exits, self.problem.backend)
+        return Semigroup(self.ladder.rates, self.ladder.exits, self.ladder.backend)
 
     def tail(self, x: Array, weights: Weights) -> Inexact:
         V = self.semigroup.apply(self.ones, x)

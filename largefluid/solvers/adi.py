@@ -37,16 +37,18 @@ _MOST_SHIFTS = 40
 Term = tuple[Array, Array]
 
 
-def objection(T: Censored, balance: Balance) -> str | None:
+def objection(T: Censored, balance: Balance, keeps_terms: bool = False) -> str | None:
     """Why the iteration does not suit a model."""
     if balance.recurrence == "null":
         return "It does not converge at zero drift."
-    if T.sparse is None:
+    phases = balance.model.phases
+    most = min(phases / 8, TERMS_BYTES / (8 * USUAL_STEPS * phases) if keeps_terms else math.inf)
+    if (rank := T.direct_rank) <= most and T.sparse is None:
         return "Censoring the zero-rate phases would fill the generator in."
-    if not all(T.sparse[i, j].nnz for i, j in (T.sides, T.sides[::-1])):
+    if rank > most or (rank := T.boundary_rank) > most:
+        return f"The boundary between rising and falling phases has rank {rank:,} or more."
+    if not all(T.sparse[i, j].nnz for i, j in (T.sides, T.sides[::-1])):  # type: ignore[index]
         return "The net rate changes its sign in one direction only."
-    if 8 * T.boundary_rank > balance.model.phases:
-        return f"The boundary between rising and falling phases has rank {T.boundary_rank:,}."
     return None
 
 

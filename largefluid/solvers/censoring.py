@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from .._types import Array, Matrix, Sparse
+from .._types import Array, Mask, Matrix, Sparse
 from ..linalg.backend import Backend, row_sums
 from ..linalg.dense import PANEL
 from ..linalg.sparse import Deferred, LinearSolver
@@ -30,12 +30,15 @@ class Censored:
         self.sides = slice(model.rising.size), slice(model.rising.size, self.moving.size)
         self.speed = np.abs(model.rates[self.moving])
         self.outflow = model.outflow[self.moving]
-        T = model.transitions
-        self.direct: Sparse = T[self.moving][:, self.moving]
+        T, self._model = model.transitions, model
         if self.resting.size:
             self.stopping: Sparse = T[self.moving][:, self.resting]
             self.starting: Sparse = T[self.resting][:, self.moving]
             self.rest = Deferred(solver, T[self.resting][:, self.resting], row_sums(self.starting))
+
+    @cached_property
+    def direct(self) -> Sparse:
+        return self._model.transitions[self.moving][:, self.moving]
 
     def apply(self, V: Array) -> Array:
         """The rates times a thin matrix."""
@@ -63,13 +66,17 @@ class Censored:
         return 1 + self.stopping @ self.rest.solve(np.ones(self.resting.size))
 
     @cached_property
+    def direct_rank(self) -> int:
+        """The rank of the transitions that change the rate's sign at once. It copies no matrix."""
+        return _rank(self._model.transitions, self._model.rates > 0, self._model.rates < 0)
+
+    @cached_property
     def boundary_rank(self) -> int:
-        """The rank of the transitions that change the rate's sign, if the rates are sparse."""
-        assert self.sparse is not None
-        across = (self.sparse[i, j] for i, j in (self.sides, self.sides[::-1]))
-        return max(
-            min(np.flatnonzero(np.diff(B.indptr)).size, np.unique(B.indices).size) for B in across
-        )
+        """The same with those that pass through zero-rate phases, if the rates are sparse."""
+        if not self.resting.size:
+            return self.direct_rank
+        is_rising = self._model.rates[self.moving] > 0
+        return _rank(self.sparse, is_rising, ~is_rising)
 
     @cached_property
     def sparse(self) -> Sparse | None:
@@ -97,3 +104,13 @@ class Censored:
             [block * (1 / self.speed[side, None]) for block in row]
             for row, side in zip(blocks, self.sides, strict=True)
         ]
+
+
+def _rank(N: Sparse, rising: Mask, falling: Mask) -> int:
+    """The rows or the columns that a block between the two sides uses, in the larger block."""
+    ranks, counts = [], np.diff(N.indptr)
+    for here, there in (rising, falling), (falling, rising):
+        entries = np.flatnonzero(np.repeat(here, counts) & there[N.indices])
+        rows, columns = np.diff(np.searchsorted(entries, N.indptr)), np.bincount(N.indices[entries])
+        ranks.append(min(np.count_nonzero(rows), np.count_nonzero(columns)))
+    return int(max(ranks))

@@ -117,6 +117,14 @@ class Problem:
         return other
 
     @cached_property
+    def for_measures(self) -> Problem:
+        """On the back end that suits the many small steps of a measure."""
+        backend = self.backend.for_side(max(self.model.rising.size, self.model.falling.size))
+        if backend is self.backend:
+            return self
+        return Problem(self.model, replace(self.options, backend=backend), self._balance)
+
+    @cached_property
     def recurrent(self) -> Problem:
         """The problem on the closed class."""
         return self.restricted(self.balance.closed)

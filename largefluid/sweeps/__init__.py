@@ -50,7 +50,9 @@ def sweep(
 
     recipe = Recipe.of_function(builder, fixed or {}, report or {}, keywords)
     points = recipe.fitted(Grid.of(grid))
-    with run(recipe, points, nullcontext(client), out, retry_failed, progress) as journal:
+    with run(
+        recipe, points, lambda say: nullcontext(client), out, retry_failed, progress
+    ) as journal:
         table = pd.DataFrame(journal.columns())
     # The journal has only a description of a value that is neither a number nor text.
     return table.assign(**{name: [point[name] for point in points] for name in points.names})

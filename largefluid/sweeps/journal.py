@@ -76,12 +76,11 @@ class Journal:
             )
             db.create_function("digest_of", 1, lambda path: file_digest(json.loads(path)))
             stale = db.execute("SELECT DISTINCT owner FROM inputs WHERE digest != digest_of(path)")
-            owners, among = (
-                [json.dumps([owner for [owner] in stale])],
-                "IN (SELECT value FROM json_each(?))",
-            )
-            for table, column in ("results", "key"), ("results", "recipe"), ("inputs", "owner"):
-                db.execute(f"DELETE FROM {table} WHERE {column} {among}", owners)
+            owners = stale.fetchall()
+            db.executemany("DELETE FROM results WHERE key = ?", owners)
+            db.executemany("DELETE FROM inputs WHERE owner = ?", owners)
+            recipes = db.execute("SELECT DISTINCT recipe FROM results").fetchall()
+            db.executemany("DELETE FROM results WHERE recipe = ?", set(recipes) & set(owners))
             if retry_failed:
                 db.execute("DELETE FROM results WHERE status = 'failed'")
 
@@ -97,7 +96,7 @@ class Journal:
 
     def missing(self) -> Iterator[str | None]:
         """For each point of the grid, its key if it has no result at present, or else None."""
-        query = f"SELECT iif(status IS NULL, key, NULL) {_ROWS} ORDER BY position"
+        query = f"SELECT CASE WHEN status IS NULL THEN key END {_ROWS} ORDER BY position"
         self._db.executescript(f"DROP TABLE IF EXISTS temp.todo; CREATE TEMP TABLE todo AS {query}")
         return (key for [key] in self._db.execute("SELECT * FROM todo ORDER BY rowid"))
 

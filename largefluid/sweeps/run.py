@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any
 
+from ..batch.status import refuse_if_submitted
 from ..errors import InputError, StoreError
 from ..files.folder import RunFolder
 from ..files.text import PathLike
@@ -21,25 +22,34 @@ from .row import Row
 def run(
     recipe: Recipe,
     grid: Grid,
-    workers: AbstractContextManager[Any],
+    workers: Callable[..., AbstractContextManager[Any]],
     out: PathLike | None,
     retry_failed: bool,
     progress: Callable[[int, int], None] | None,
+    show: Callable[[str], None] | None = None,
+    is_submitted: bool = False,
 ) -> Iterator[Journal]:
     """Yield the complete journal, while the folder is still claimed.
 
-    `workers` gives a client or None. It is entered only if there is something to solve.
+    `workers(say=...)` gives a client or None. It is entered only if there is something to solve.
+    `show` is told of anything but progress. A sweep that `is_submitted` is the folder's batch job.
     """
     folder = None if out is None else RunFolder(out)
     with ExitStack() as stack:
         if folder:
             _refuse_other_results(folder)
-            stack.enter_context(folder.claim())
+            stack.enter_context(folder.claim(None if is_submitted else refuse_if_submitted))
         journal = stack.enter_context(Journal.open(folder.out if folder else None))
         journal.begin(((recipe.key(point), point) for point in grid), retry_failed)
         if folder:  # if this run is cut short, an earlier one's table must not pass for its own
             for name in (TABLE, FIGURE):
                 (folder.out / name).unlink(missing_ok=True)
+
+        def say(text: str) -> None:
+            if folder:
+                folder.note(text)
+            if show:
+                show(text)
 
         next_note = 0.0
 
@@ -55,9 +65,11 @@ def run(
         done = len(grid) - count
         if count:
             missing = (pair for pair in zip(journal.missing(), grid, strict=True) if pair[0])
-            with workers as client:
+            with workers(say=say) as client:
                 tell(done)
                 for rows in _solved(recipe, missing, count, client):
+                    if folder:
+                        folder.lease.confirm()
                     journal.record(recipe.digest, rows)
                     done += len(rows)
                     tell(done)

@@ -62,6 +62,7 @@ def test_embedded_worker_is_private_restarts_and_leaves_nothing(tmp_path, monkey
         [worker] = client.scheduler_info()["workers"].values()
         assert (worker["nthreads"], worker["memory_limit"]) == (1, 10**9)
         assert Path(worker["local_directory"]).is_relative_to(tmp_path)
+        assert client.scheduler.address.startswith("tls://") and client.security.require_encryption
         first = client.submit(os.getpid, pure=False).result()
         sockets = psutil.Process().net_connections() + psutil.Process(first).net_connections()
         assert {s.laddr.ip for s in sockets if s.status == "LISTEN"} == {"127.0.0.1"}
@@ -91,6 +92,21 @@ def test_a_borrowed_cluster_is_left_running(client):
     with connect(None, client.scheduler.address) as borrowed:
         assert borrowed.submit(abs, -1).result() == 1
     assert client.submit(abs, -2).result() == 2
+
+
+def test_a_borrowed_cluster_that_loses_its_workers_ends_the_run(monkeypatch):
+    monkeypatch.setenv("LARGEFLUID_PATIENCE", "1")
+    options, said = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}, []
+    with (
+        LocalCluster(n_workers=1, processes=False, protocol="tcp", **options) as dwindling,
+        pytest.raises(ResourceError, match="no workers left"),
+        connect(None, dwindling.scheduler_address, say=said.append) as borrowed,
+    ):
+        assert borrowed.submit(time.sleep, 1.5).result() is None and not said
+        dwindling.scale(0)
+        eventually(lambda: not borrowed.nthreads())
+        borrowed.submit(abs, -1).result()
+    assert "stalled" in said[0]
 
 
 def test_an_unreachable_scheduler_is_named(monkeypatch):

@@ -12,12 +12,14 @@ import numpy as np
 import psutil
 import pytest
 import zarr
+from batch_jobs import GENERATOR, RATES, write_job
 from helpers import ROOT, require
 
 import largefluid as lf
 from largefluid.batch.cluster import connect
+from largefluid.batch.status import batch_state
 from largefluid.batch.submission import Record, Submission, digests
-from largefluid.batch.submit import batch_state, prepare, submit
+from largefluid.batch.submit import prepare, submit
 from largefluid.cli import main
 from largefluid.errors import InputError, StoreError
 from largefluid.files.folder import RunFolder
@@ -25,16 +27,6 @@ from largefluid.jobs.cluster_table import ClusterTable
 from largefluid.jobs.job import load_job
 
 AWKWARD = "a b'c\"d $(touch ran) `touch ran` $HOME %j \\ é\n#$ -q other"
-GENERATOR, RATES = [[-3, 2, 1], [1, -2, 1], [1, 3, -4]], [1, -2, 0.5]
-
-
-def write_job(folder, **cluster):
-    folder.mkdir(exist_ok=True)
-    (folder / "rates.csv").write_text("\n".join(map(str, RATES)))
-    lines = ["[model]", f"generator = {GENERATOR}", 'rates = "rates.csv"', "[cluster]"]
-    lines += [f"{key} = {json.dumps(value)}" for key, value in cluster.items()]
-    (folder / "job.toml").write_text("\n".join(lines))
-    return folder / "job.toml"
 
 
 def command(capsys, *arguments):
@@ -79,7 +71,7 @@ def test_values_stay_text(tmp_path, scheduler):
     echo.chmod(0o700)
     submission, scripts = prepare(load_job(job), home / "run")
     submission.private.mkdir(parents=True)
-    submission.address_file.touch()
+    submission.invitation.address_file.touch()
     shutil.copy(job, submission.job_file)
     for role, script in scripts.items():
         submission.script(role).write_text(script)
@@ -87,7 +79,7 @@ def test_values_stay_text(tmp_path, scheduler):
     for role in ("worker", "driver"):
         assert subprocess.run(["bash", submission.script(role)], cwd=tmp_path).returncode == 7
     arguments = (home / "arguments").read_text().split("\0")
-    assert {AWKWARD, str(home / "run"), str(submission.address_file)} <= set(arguments)
+    assert {AWKWARD, str(home / "run"), str(submission.invitation.address_file)} <= set(arguments)
     assert not list(tmp_path.rglob("ran"))
     assert submission.exit_status() == 7 and not submission.private.exists()
 
@@ -189,8 +181,12 @@ def test_a_run_survives_an_edit_and_the_loss_of_its_worker_job(slurm, tmp_path):
 
     log = submission.driver_log
     eventually(lambda: log.exists() and "Starting with 1 of 1" in log.read_text())
-    assert json.loads(submission.address_file.read_text())["address"].startswith("tls://")
-    assert not any(path.stat().st_mode & 0o077 for path in (submission.private, submission.key))
+    assert json.loads(submission.invitation.address_file.read_text())["address"].startswith(
+        "tls://"
+    )
+    assert not any(
+        path.stat().st_mode & 0o077 for path in (submission.private, submission.invitation.key)
+    )
     assert listening(json.loads((out / ".run/status.json").read_text())["pid"]) == {"127.0.0.1"}
     subprocess.run(["scancel", *slurm.queue("worker")], check=True)
 

@@ -1,45 +1,37 @@
 import json
+import os
+import signal
 import subprocess
 import sys
 import time
 
-import numpy as np
 import psutil
 import pytest
-import scipy.sparse as sp
-from helpers import ROOT, random_model
+from helpers import ROOT
 from numpy.testing import assert_allclose
+from soak import JOBS, TOLERANCES, soak, workers_of
 
-import largefluid as lf
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", JOBS)
+def test_kills_at_random_moments_change_nothing(tmp_path, kind):
+    counts, worst = soak(kind, tmp_path, kills=3, seed=1)
+    assert counts.total() == 3 and worst <= TOLERANCES[kind]
 
 
-@pytest.mark.parametrize(
-    ("victim", "seed"),
-    [
-        pytest.param("driver", 0, marks=pytest.mark.slow),
-        pytest.param("worker", 1, marks=pytest.mark.slow),
-        pytest.param("driver", 2, marks=pytest.mark.slow),
-        pytest.param("worker", 3, marks=pytest.mark.slow),
-    ],
-)
-def test_a_kill_at_a_random_moment_changes_nothing(tmp_path, victim, seed):
-    model, rng = random_model(3, phases=60, load=0.5), np.random.default_rng(seed)
-    sp.save_npz(tmp_path / "T.npz", model.generator)
-    np.save(tmp_path / "rates.npy", model.rates)
-    command = [sys.executable, "-m", "largefluid", "solve", "T.npz", "--rates", "rates.npy"]
-    command += ["--out", "out", "--workers", "2", "--levels", "0"]
-
-    with psutil.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as driver:
-        moment = f"step {rng.integers(2, 6)} "
-        assert any(moment in line for line in driver.stderr)
-        time.sleep(rng.uniform(0, 0.2))
-        workers = [child for child in driver.children() if "spawn_main" in str(child.cmdline())]
-        (driver if victim == "driver" else workers[rng.integers(2)]).kill()
-        driver.communicate(timeout=120)
-    assert (driver.returncode == 0) == (victim == "worker")
-
-    subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
-    assert_allclose(lf.load_result(tmp_path / "out").psi[:], lf.solve(model).psi, rtol=1e-13)
+@pytest.mark.slow
+@pytest.mark.parametrize("delay", [0, 0.4])
+def test_ctrl_c_while_workers_start_prints_one_line(delay):
+    command = [sys.executable, "-m", "largefluid", "solve", ROOT / "configs" / "large.toml"]
+    with psutil.Popen(
+        [*command, "--workers", "2"], stderr=subprocess.PIPE, text=True, start_new_session=True
+    ) as driver:
+        while not workers_of(driver):
+            time.sleep(0.01)
+        time.sleep(delay)
+        os.killpg(driver.pid, signal.SIGINT)
+        said = driver.communicate(timeout=120)[1]
+    assert driver.returncode == 130 and "Traceback" not in said and "Interrupted" in said
 
 
 @pytest.mark.slow

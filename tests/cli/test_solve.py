@@ -169,7 +169,7 @@ def test_bad_input_exits_with_2_and_one_message(cli, arguments, message):
     [
         ("bytearray(2**60)", 1, "Out of memory"),
         ("raise KeyboardInterrupt", 130, "Interrupted"),
-        ("import dask_jobqueue; signal.raise_signal(signal.SIGINT)", 130, "Interrupted"),
+        ("signal.raise_signal(signal.SIGUSR2)", 140, "SIGUSR2"),
         ("signal.raise_signal(signal.SIGTERM)", 143, "SIGTERM"),
     ],
 )

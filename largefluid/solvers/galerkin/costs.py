@@ -6,7 +6,7 @@ import copy
 import math
 from typing import TYPE_CHECKING
 
-from ...linalg.backend import Backend
+from ...linalg.backend import Backend, memory_limit
 from ...linalg.machine import TASK_SECONDS, TRANSFER_RATE, WAIT_SECONDS, Machine
 from ...linalg.threads import blas_threads
 from ..choice import Cost
@@ -32,6 +32,11 @@ def uses_workers(problem: Problem) -> bool:
 
 def tables_backend(problem: Problem) -> Backend:
     return problem.backend if uses_workers(problem) else problem.backend.caller
+
+
+def rests_on_disk(size: float) -> bool:
+    """Whether a solution of so many bytes gives way, in process, to the tables that correct it."""
+    return size > 5e8 and size > memory_limit() / 10
 
 
 def worker_room(machine: Machine) -> float:
@@ -77,7 +82,8 @@ class Forecast:
         if self.phases >= _PROBED_PHASES and guess < 10 * self.by_factors().sparse_seconds:
             passes_per_digit = min(passes_per_digit, self.problem.structure.mixing.passes_per_digit)
         passes = min(passes_per_digit * (self.digits + 5), 1e9)
-        tables = (8.0 + 7 * itemsize) * self.size * fill.phases
+        entries = float(self.size * fill.phases)
+        tables = entries * (7 * itemsize + 8 * bool(self.workers or not rests_on_disk(8 * entries)))
         return self._cost(round(passes), passes * self.pass_seconds * itemsize / 4, tables)
 
     def by_factors(self) -> Cost:
@@ -104,7 +110,7 @@ class Forecast:
 
     def _cost(self, steps: int, seconds: float, tables: float) -> Cost:
         setup = 0.15 + 1e-6 * self.phases + 5e-8 * self.transitions
-        chain = 12.0 * self.transitions + 400 * self.phases
+        chain = 12.0 * self.transitions + 300 * self.phases
         return Cost(
             steps,
             blocks=tables + chain if self.workers else 0.0,

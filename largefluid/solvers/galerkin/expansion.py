@@ -95,12 +95,12 @@ class Expansion:
         self.Z: Any = saved[1]["Z"] if saved else panels.zeros(size, np.float64)
         self.basis, self._left = space.basis(self.Z.shape[1]), 1.0
         self._stages(self.basis.size)
-        self._has_stalled = False
+        self._stalls = 0  # one stage may by chance add little, and make the next look no better
 
     def refine(self, factor: float) -> bool:
         """Work for an error that much smaller. False if more exponentials have stopped helping."""
         space, size, before = self.space, self.basis.size, self.measured
-        if size == MOST_EXPONENTS or self._has_stalled:
+        if size == MOST_EXPONENTS or self._stalls == 2:
             return False
         factor = min(max(factor, 1), _LARGEST_JUMP)
         self.tolerance = min(self.tolerance, before) / factor / 2
@@ -109,7 +109,9 @@ class Expansion:
         self._stages(
             max(wanted, size) if factor > _MEASURING_GAIN or self.hidden > self.tolerance else None
         )
-        self._has_stalled = not self.measured < before / 2 or self.measured < rounding(1)
+        self._stalls = (
+            2 if self.measured < rounding(1) else self._stalls + (not self.measured < before / 2)
+        )
         return True
 
     def values(self, functional: Array) -> Array:

@@ -7,6 +7,8 @@ what the kernel does to it. Threads have no need of most marks, but workers do.
 from __future__ import annotations
 
 import math
+import os
+import tempfile
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -16,6 +18,7 @@ from ..._types import Array, Matrix, Sparse
 from ...linalg.backend import Backend, InProcess
 from ...linalg.compiled import in_threads, panels
 from ...linalg.lanes import LANES
+from .costs import rests_on_disk
 
 Step = tuple[Any, ...]
 
@@ -99,7 +102,15 @@ class Panels:
 
     def times(self, X: Matrix, small: Array) -> Matrix:
         """A table times a small matrix, as a table."""
-        return X @ small
+        shape = X.shape[0], small.shape[1]
+        if not rests_on_disk(size := 8 * math.prod(shape)):
+            return X @ small
+        with tempfile.TemporaryFile() as file:  # the system then pages it out while it is idle
+            if hasattr(os, "posix_fallocate"):  # a full disk is an error here, and a crash later
+                os.posix_fallocate(file.fileno(), 0, size)
+            return np.matmul(
+                np.asarray(X), small, out=np.asarray(np.memmap(file, float, shape=shape))
+            )
 
     def norm(self, X: Matrix) -> float:
         return math.sqrt(sum(self.backend.visit(_square, X)))

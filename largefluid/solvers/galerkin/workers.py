@@ -93,6 +93,7 @@ class OnWorkers(Panels):
             results.append(call(plan, *inputs, *halo))
         for position, j in enumerate(written):
             used[j].tiles = [[call(operator.getitem, found, position)] for found in results]
+            self.tasks.register(used[j])
         if not any(isinstance(a, Sum) for a in marked):
             return None
         return sum(self._fetched([call(operator.getitem, found, -1) for found in results]))

@@ -1,0 +1,109 @@
+"""How a worker on another node joins a driver: the files that it reads, and its command."""
+
+from __future__ import annotations
+
+import json
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+    from .watch import Say, Watch
+
+# Dask's configuration for every cluster that largefluid starts.
+DASK_SETTINGS: dict[str, Any] = {
+    # Dask always opens an HTTP port. It is kept on loopback, and with no routes it serves nothing.
+    "distributed.scheduler.http.routes": [],
+    "distributed.worker.http.routes": [],
+    # Nobody can see the profile without a dashboard, and sampling it costs time.
+    "distributed.worker.profile.enabled": False,
+    # A task is blamed for each worker that dies under it, though the cause is usually the node.
+    "distributed.scheduler.allowed-failures": 10,
+    # A tile task is much shorter than the usual second between two rounds of stealing.
+    "distributed.scheduler.work-stealing-interval": "100ms",
+}
+
+# There is a worker for each core, so each keeps to one thread whatever the user's shell says.
+ONE_THREAD = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+)
+
+LOOPBACK_HTTP = "127.0.0.1:0"
+
+_DEATH_TIMEOUT = 120  # seconds for which a new worker tries to reach the driver
+_STRAGGLERS = 20.0  # seconds from the first worker to starting without the rest
+_TICK = 0.1
+
+
+class Invitation:
+    """The driver's address and keys, in a folder that only the user can read."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.address_file = folder, folder / "scheduler.json"
+        self.key, self.certificate = folder / "key.pem", folder / "certificate.pem"
+
+    def write(self, client: Client) -> None:
+        self.folder.mkdir(mode=0o700, exist_ok=True)
+        contents = {}
+        if client.security.require_encryption:
+            contents[self.key] = client.security.tls_worker_key
+            contents[self.certificate] = client.security.tls_worker_cert
+        contents[self.address_file] = json.dumps({"address": client.scheduler.address})
+        for path, text in contents.items():
+            path.touch(mode=0o600)
+            path.write_text(text)
+
+    def leads_to(self, address: str) -> bool:
+        try:
+            return address in self.address_file.read_text()
+        except FileNotFoundError:
+            return False
+
+    @property
+    def keys(self) -> dict[str, Path]:
+        """The variables by which a worker is told of them."""
+        files = {
+            "ca-file": self.certificate,
+            "worker.cert": self.certificate,
+            "worker.key": self.key,
+        }
+        return {_variable(f"distributed.comm.tls.{name}"): path for name, path in files.items()}
+
+    def worker_options(self, tls: bool, **more: Any) -> list[list[str]]:
+        """For Dask's `worker` command, each with its value. Those that are None are left out."""
+        options = {
+            "scheduler_file": self.address_file,
+            "nthreads": 1,
+            "death_timeout": _DEATH_TIMEOUT,
+            "dashboard_address": LOOPBACK_HTTP,
+            "protocol": "tls" if tls else "tcp",
+        } | more
+        given = ([f"--{name.replace('_', '-')}", str(v)] for name, v in options.items() if v)
+        return [["--no-dashboard"], *given]
+
+
+def worker_environment() -> dict[str, str]:
+    return ONE_THREAD | {_variable(key): repr(value) for key, value in DASK_SETTINGS.items()}
+
+
+def joined(client: Client) -> int:
+    """The workers of a scheduler in this process."""
+    return len(client.cluster.scheduler.workers)
+
+
+def wait_for_workers(watch: Watch, wanted: int, say: Say) -> None:
+    """The tile size is chosen for the workers present, so wait a little for all of them."""
+    waited = 0.0
+    while (count := joined(watch.client)) < wanted and waited < _STRAGGLERS:
+        if watch.failure is not None:
+            raise watch.failure
+        time.sleep(_TICK)
+        waited = waited + _TICK if count else 0.0
+    say(f"Starting with {count} of {wanted} worker processes.")
+
+
+def _variable(setting: str) -> str:
+    """The environment variable that gives Dask a setting."""
+    return "DASK_" + setting.upper().replace(".", "__").replace("-", "_")

@@ -1,0 +1,137 @@
+"""Watch a run's tasks, say why they have stopped if they do, and in the end stop the run."""
+
+from __future__ import annotations
+
+import os
+import socket
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from typing import Any, Protocol
+
+from distributed import Client
+from distributed.comm.addressing import get_address_host_port
+
+from ..errors import InputError, ResourceError
+
+Say = Callable[[str], None]
+
+_PATIENCE = 120.0  # seconds without progress. The reason is told after a sixth of that.
+_PROBE_SECONDS = 3.0
+
+
+class Supply(Protocol):
+    """Where workers come from, if the driver sees to that itself."""
+
+    def tend(self) -> None:
+        """Replace what was lost. Raise a ResourceError if no workers are to be had."""
+
+
+def patience() -> float:
+    given = os.environ.get("LARGEFLUID_PATIENCE") or _PATIENCE
+    with suppress(ValueError):
+        if float(given) > 0:
+            return float(given)
+    raise InputError(f"LARGEFLUID_PATIENCE must be a number of seconds, not {given!r}.")
+
+
+class Watch:
+    """A run has stalled if it waits for results while no worker computes or gains anything."""
+
+    def __init__(self, client: Client, say: Say, supply: Supply | None = None) -> None:
+        self.client, self.say, self.supply, self.patience = client, say, supply, patience()
+        self.failure: Exception | None = None
+        self._finished = threading.Event()
+        self._seen: Any = None
+        self._since, self._cause = time.monotonic(), ""
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        watcher = threading.Thread(target=self._watch, name="watch", daemon=True)
+        watcher.start()
+        try:
+            yield
+        except Exception:
+            # Once the watcher has closed the client, any other error is only a symptom.
+            if self.failure is None:
+                raise
+        finally:
+            self._finished.set()
+            watcher.join(4 * _PROBE_SECONDS)
+        if self.failure is not None:
+            raise self.failure
+
+    def _watch(self) -> None:
+        try:
+            while not self._finished.wait(min(1.0, self.patience / 12)):
+                if self.supply:
+                    self.supply.tend()
+                self._look()
+        except Exception as error:
+            if not self._finished.is_set():
+                self.failure = error
+                self.client.close()  # wakes the main thread from whatever result it waits for
+
+    def _look(self) -> None:
+        waiting = {k for k, state in self.client.futures.copy().items() if state.status in _UNDONE}
+        workers = self.client.scheduler_info(n_workers=-1)["workers"] if waiting else {}
+        counts = {name: w["metrics"].get("task_counts", {}) for name, w in workers.items()}
+        seen = waiting, {name: count.get("memory") for name, count in counts.items()}
+        is_busy = any(c.get("executing") or c.get("long-running") for c in counts.values())
+        if not waiting or is_busy or seen != self._seen or (self.supply and not workers):
+            self._seen, self._since, self._cause = seen, time.monotonic(), ""
+        idle = time.monotonic() - self._since
+        if idle > self.patience / 6 and not self._cause:
+            self._cause = self._diagnosis(workers)
+            self.say(f"stalled, and stopping in {self.patience - idle:.0f} s. {self._cause}")
+        elif idle > self.patience:
+            raise ResourceError(
+                f"No task has made progress for {idle:.0f} s. {self._cause} With --out, the same "
+                "command resumes. LARGEFLUID_PATIENCE sets how many seconds to wait."
+            )
+
+    def _diagnosis(self, workers: dict[str, Any]) -> str:
+        if not workers:
+            return "The scheduler has no workers left. Start some."
+        if paused := [name for name, w in workers.items() if w["status"] == "paused"]:
+            return f"{len(paused)} workers have paused, as their memory is full. Give them more."
+        # One worker stands for its node.
+        sample = list({w["host"]: name for name, w in workers.items()}.values())
+        sample = sample if len(sample) > 1 else list(workers)[:2]
+        found = {}
+        with suppress(OSError):
+            found = self.client.run(
+                _unreachable,
+                sample,
+                workers=sample,
+                on_error="ignore",
+                callback_timeout=3 * _PROBE_SECONDS,
+            )
+        for name, others in found.items():
+            if others:
+                return (
+                    f"The workers reach the driver, but not each other: {name} cannot connect to "
+                    f"{others[0]}. Choose an interface on which the nodes can talk to one "
+                    "another, or have their firewall opened."
+                )
+        if silent := sorted(set(sample) - found.keys()):
+            return f"The worker {silent[0]} does not answer. See its log."
+        return "The workers answer, but none is computing. See their logs."
+
+
+_UNDONE = ("pending", "lost")
+
+
+def _unreachable(addresses: list[str]) -> list[str]:
+    """On a worker: those of its fellows to which it cannot open a connection."""
+
+    def fails(address: str) -> bool:
+        with suppress(OSError):
+            socket.create_connection(get_address_host_port(address), _PROBE_SECONDS).close()
+            return False
+        return True
+
+    with ThreadPoolExecutor(64) as pool:
+        return [a for a, bad in zip(addresses, pool.map(fails, addresses), strict=True) if bad]

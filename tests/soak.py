@@ -1,0 +1,101 @@
+"""Kill drivers and workers at seeded random moments, and compare with a run that was left alone.
+
+python tests/soak.py KILLS [SEED]
+"""
+
+import contextlib
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import psutil
+
+import largefluid as lf
+
+SOURCES = "[model]\nbuilder = 'on_off_classes'\n[model.parameters]\non_rate = 0.5\noff_rate = 1\n"
+JOBS = {
+    "dense": SOURCES + "sources = [15, 15]\npeak = [1, 1.7]\ncapacity = 16.2\n"
+    "[solver]\nmethod = 'adda'\ntile = 100\n[report]\nlevels = [0, 30]",
+    "sparse": SOURCES + f"sources = 1\npeak = {np.linspace(0.5, 2, 12).tolist()}\ncapacity = 6.3\n"
+    "[solver]\nmethod = 'galerkin'\nrtol = 1e-6\npsi = false\n[report]\nlevels = [0, 30]",
+    "sweep": SOURCES + "sources = 60\npeak = 1\n[report]\nlevels = [0, 30]\n"
+    "[sweep]\ncapacity = { from = 21.1, to = 29.9, points = 400 }",
+}
+# A resumed Galerkin solve takes other rounds of refinement, so only its rtol holds.
+TOLERANCES = {"dense": 1e-13, "sparse": 1e-6, "sweep": 1e-13}
+MOST_KILLS = 6  # in one run, after which it is left to finish
+PATIENCE = 300
+
+
+def start(kind, folder):
+    verb = "sweep" if kind == "sweep" else "solve"
+    command = [sys.executable, "-m", "largefluid", verb, "job.toml", "--out", "out"]
+    with (folder / "log").open("ab") as log:
+        return psutil.Popen(
+            [*command, "--workers", "2"], cwd=folder, stdout=subprocess.DEVNULL, stderr=log
+        )
+
+
+def workers_of(driver):
+    with contextlib.suppress(psutil.Error):
+        return [child for child in driver.children() if "spawn_main" in str(child.cmdline())]
+    return []
+
+
+def outcome(kind, folder, driver):
+    try:
+        assert driver.wait(PATIENCE) == 0, (folder / "log").read_text()[-3000:]
+    finally:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            driver.kill()
+    if kind == "sweep":
+        values = pd.read_csv(folder / "out" / "results.csv")[["mean", "sf(30)"]].to_numpy()
+    else:
+        result = lf.load_result(folder / "out")
+        psi = result.psi[:].ravel() if kind == "dense" else []
+        values = np.r_[result.summary["mean"], result["sf"][:], psi]
+    shutil.rmtree(folder / "out")
+    return values
+
+
+def soak(kind, folder, kills, seed):
+    """The kills by victim, and the largest relative change in any result."""
+    (folder / "job.toml").write_text(JOBS[kind])
+    rng, began = np.random.default_rng(seed), time.monotonic()
+    exact = outcome(kind, folder, start(kind, folder))
+    span, counts, worst = 0.7 * (time.monotonic() - began), Counter(), 0.0
+    while counts.total() < kills:
+        driver = start(kind, folder)
+        for _ in range(min(MOST_KILLS, kills - counts.total())):
+            time.sleep(rng.uniform(0, span))
+            if driver.poll() is not None:
+                break
+            workers = workers_of(driver)
+            is_driver = not workers or rng.random() < 0.25
+            with contextlib.suppress(psutil.NoSuchProcess):
+                (driver if is_driver else workers[rng.integers(len(workers))]).kill()
+                counts["driver" if is_driver else "worker"] += 1
+            if is_driver:
+                driver.wait()
+                driver = start(kind, folder)
+        change = np.abs(outcome(kind, folder, driver) / exact - 1).max()
+        assert change <= TOLERANCES[kind], change
+        worst = max(worst, change)
+    return counts, worst
+
+
+if __name__ == "__main__":
+    total, seed = int(sys.argv[1]), int(sys.argv[2]) if sys.argv[2:] else 0
+    print(
+        "| job | drivers killed | workers killed | largest relative change |\n" + "|---" * 4 + "|"
+    )
+    for k, kind in enumerate(JOBS):
+        with tempfile.TemporaryDirectory() as scratch:
+            counts, worst = soak(kind, Path(scratch), (total + k) // len(JOBS), seed)
+        print(f"| {kind} | {counts['driver']} | {counts['worker']} | {worst:.0e} |", flush=True)

@@ -1,0 +1,70 @@
+import os
+import signal
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from study_models import study_model
+
+import largefluid as lf
+from largefluid.batch.cluster import connect
+from largefluid.linalg.tiled import Tiled
+from largefluid.solvers.galerkin import costs
+
+
+def inner_solver(level):
+    return next(
+        v.route for v in level.routes if (v.goal, v.status) == ("the Galerkin system", "used")
+    )
+
+
+def measures(level):
+    return [level.mean(), level.p_empty, *level.sf([0.3, 2]), level.mean(per_phase=True).sum()]
+
+
+def sources(count, buffer=None):
+    peak = np.linspace(0.5, 2, count)
+    return lf.models.on_off_classes(1, 0.5, 1, peak, 0.52 * count, buffer)
+
+
+@pytest.mark.parametrize(
+    ("model", "solver"),
+    [
+        (sources(9, buffer=3), "sweeps"),
+        pytest.param(lf.models.on_off(700, 1, 1, 1, 360.5), "factors", marks=pytest.mark.slow),
+    ],
+)
+def test_ragged_panels_on_workers_agree_with_doubling(client, monkeypatch, model, solver):
+    monkeypatch.setattr(costs, "_SMALLEST_PANEL", 200)
+    monkeypatch.setattr(costs, "_TASK_BYTES", 1e12)
+    monkeypatch.setattr(costs, "WAIT_SECONDS", 0)
+    level = lf.stationary(model, method="galerkin", rtol=1e-7, client=client)
+    assert_allclose(measures(level), measures(lf.stationary(model, method="adda")), rtol=1e-7)
+    assert (level.route, inner_solver(level)) == ("galerkin", solver)
+    Z = level._laws.answer(lambda law: law.law.expansion.Z)
+    assert isinstance(Z, Tiled) and len(Z.tiles) > 2
+
+
+@pytest.mark.slow
+def test_the_return_operator_runs_on_workers(client):
+    model = study_model(0)[0]
+    psi, exact = lf.return_operator(model, method="galerkin", client=client), lf.solve(model).psi
+    v, w = (np.cos(np.arange(size)) for size in exact.shape[::-1])
+    assert_allclose(psi @ v, exact @ v, atol=1e-11)
+    assert_allclose(psi.T @ w, w @ exact, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_killed_worker_changes_no_bit():
+    with connect(2, None) as client:
+        pids = list(client.run(os.getpid).values())
+
+        def kill(step):
+            if step.route == "galerkin" and step.index >= 8 and len(pids) == 2:
+                os.kill(pids.pop(), signal.SIGKILL)
+
+        calm, upset = (
+            measures(lf.stationary(sources(12), method="galerkin", client=client, callback=each))
+            for each in (None, kill)
+        )
+    assert len(pids) == 1 and calm == upset
