@@ -38,7 +38,11 @@ def patience() -> float:
 
 
 class Watch:
-    """A run has stalled if it waits for results while no worker computes or gains anything."""
+    """A run has stalled if it waits for results while no worker computes or gains anything.
+
+    Only a worker's own fresh word counts. One that is silent may be in a long call that holds the
+    GIL, and if it is dead instead, Dask drops it.
+    """
 
     def __init__(self, client: Client, say: Say, supply: Supply | None = None) -> None:
         self.client, self.say, self.supply, self.patience = client, say, supply, patience()
@@ -46,6 +50,7 @@ class Watch:
         self._finished = threading.Event()
         self._seen: Any = None
         self._since, self._cause = time.monotonic(), ""
+        self._heard: dict[str, list[float]] = {}  # each worker's first two heartbeats, and its last
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -81,8 +86,8 @@ class Watch:
         seen = waiting, {name: count.get("memory") for name, count in counts.items()}
         is_busy = any(c.get("executing") or c.get("long-running") for c in counts.values())
         if not waiting or is_busy or seen != self._seen or (self.supply and not workers):
-            self._seen, self._since, self._cause = seen, time.monotonic(), ""
-        idle = time.monotonic() - self._since
+            self._seen, self._since, self._cause, self._heard = seen, time.monotonic(), "", {}
+        idle = min([self._idle(*item) for item in workers.items()] or [self._waited()])
         if idle > self.patience / 6 and not self._cause:
             self._cause = self._diagnosis(workers)
             self.say(f"stalled, and stopping in {self.patience - idle:.0f} s. {self._cause}")
@@ -91,6 +96,17 @@ class Watch:
                 f"No task has made progress for {idle:.0f} s. {self._cause} With --out, the same "
                 "command resumes. LARGEFLUID_PATIENCE sets how many seconds to wait."
             )
+
+    def _waited(self) -> float:
+        return time.monotonic() - self._since
+
+    def _idle(self, name: str, worker: dict[str, Any]) -> float:
+        """The seconds for which its heartbeats show it idle, by the scheduler's clock."""
+        beats = self._heard.setdefault(name, [])
+        if worker["last_seen"] not in beats:
+            # The first may be older than the tasks, and the second may have crossed them.
+            beats[2:] = [worker["last_seen"]]
+        return beats[2] - beats[1] if len(beats) > 2 else 0.0
 
     def _diagnosis(self, workers: dict[str, Any]) -> str:
         if not workers:

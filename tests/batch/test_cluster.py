@@ -1,5 +1,6 @@
 """`connect`, with real workers on loopback."""
 
+import ctypes
 import gc
 import os
 import signal
@@ -107,6 +108,18 @@ def test_a_borrowed_cluster_that_loses_its_workers_ends_the_run(monkeypatch):
         eventually(lambda: not borrowed.nthreads())
         borrowed.submit(abs, -1).result()
     assert "stalled" in said[0]
+
+
+@pytest.mark.slow
+def test_a_long_task_that_silences_its_worker_is_no_stall(monkeypatch):
+    def holding_the_gil(seconds):
+        return ctypes.PyDLL(None).sleep(seconds)
+
+    monkeypatch.setenv("LARGEFLUID_PATIENCE", "1")
+    said = []
+    with connect(2, None, say=said.append) as client:
+        assert client.submit(holding_the_gil, 4).result() == 0
+    assert not said
 
 
 def test_an_unreachable_scheduler_is_named(monkeypatch):

@@ -73,7 +73,7 @@ def test_a_model_that_never_rises_gives_empty_dask_arrays(client):
 @pytest.mark.parametrize(("cores", "memory"), [(2, 5e8), (1024, 4e9)])
 def test_the_default_tile_leaves_no_sliver_and_fits_in_memory(side, cores, memory):
     tile = choose_tiling(side, cores, memory).tile
-    assert side % tile == 0 or side % tile > tile / 2
+    assert side <= tile or side % tile == 0 or side % tile > tile / 2
     assert 8 * tile**2 * 50 < memory
 
 
