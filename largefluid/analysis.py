@@ -16,6 +16,7 @@ from .files.checkpoint import CheckpointFolder
 from .inexact import Inexact
 from .keywords import Keywords, make_options
 from .measures import passage
+from .measures.brownian import Brownian
 from .measures.delay import Delay, Service
 from .measures.distribution import Measured, measure
 from .measures.homogeneous import Homogeneous
@@ -79,6 +80,7 @@ class Analysis(Measured):
     @measure
     def busy_period(self) -> Inexact:
         """The mean time from leaving level zero to coming back. Infinite if it is unstable."""
+        self.model.regimes[0].require_no_noise("The busy period")
         try:
             return passage.busy_period(self._level)
         except UnstableError:
@@ -130,6 +132,7 @@ class Analysis(Measured):
 
     @cached_property
     def _delay(self) -> Delay:
+        self.model.regimes[0].require_no_noise("The delay")
         service = Service(self._source.model.regimes)
         return Delay(self._level, service)
 
@@ -143,7 +146,7 @@ def _source(model: Model, keywords: Any, **settings: Any) -> Source:
             f"Expected a FluidModel, not a {type(model).__name__}. Make one with "
             "FluidModel(generator, rates) or load_model(path)."
         )
-    options = make_options(max(model.rising.size, model.falling.size), **keywords)
+    options = make_options(max(model.rising.size, model.falling.size, model.noisy.size), **keywords)
     if (folder := keywords.get("checkpoint")) is not None:
         settings["checkpoints"] = CheckpointFolder(folder, model.with_buffer(None).fingerprint)
-    return Homogeneous(model, replace(options, **settings))
+    return (Brownian if model.noisy.size else Homogeneous)(model, replace(options, **settings))

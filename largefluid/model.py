@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import hashlib
 import math
+import numbers
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -15,7 +16,7 @@ import scipy.sparse as sp
 from ._types import Array, Indices, Sparse
 from .errors import InputError, memory_guard
 from .labelled import labelled_generator, naming, paired_rates
-from .labels import LazyNames
+from .labels import LazyNames, Names
 from .notices import collecting, give_notice
 from .validate import checked_transitions
 
@@ -33,6 +34,8 @@ class FluidModel:
         names: A label for each phase, kept in the results.
         input_rates: The part of each net rate that flows in. The rest is service. With these,
             the lost share of the input and the delay can be computed.
+        variances: For Brownian noise, the level's variance per unit of time in each phase. Any of
+            them may be zero. The walls reflect.
 
     Attributes:
         labels: The names as a sequence that a builder's model fills only where it is read.
@@ -41,6 +44,9 @@ class FluidModel:
     thresholds: tuple[float, ...] = ()
     # Independent chains whose Kronecker sum this is, and whose rates add up, if a builder knows.
     _sources: Sequence[tuple[Sparse, Array]] = ()
+    # The demand that a unit of level meets, which is less than 1 if discharging wastes some.
+    _delivered: float = 1.0
+    variances: Array | None = None
 
     @memory_guard()
     def __init__(
@@ -51,6 +57,7 @@ class FluidModel:
         *,
         names: Sequence[str] | None = None,
         input_rates: Any = None,
+        variances: Any = None,
     ) -> None:
         self.transitions: Sparse
         with collecting() as notices:
@@ -63,6 +70,8 @@ class FluidModel:
             inflow = None
             if input_rates is not None:
                 inflow, labels = paired_rates(input_rates, self.phases, "input rates", labels)
+            if variances is not None:
+                self.variances, labels = _checked_variances(variances, self.phases, labels)
         self.labels = renamed or labels
         self.rates: Array = net
         self.rates.flags.writeable = False
@@ -138,15 +147,32 @@ class FluidModel:
         """The phases with rate zero."""
         return np.flatnonzero(self.rates == 0)
 
+    @cached_property
+    def noisy(self) -> Indices:
+        """The phases with a positive variance."""
+        return np.flatnonzero(() if self.variances is None else self.variances)
+
+    def refusal_of_noise(self, what: str) -> InputError:
+        return InputError(
+            f"{what} is not available for a model with variances. Leave them out, or ask for the "
+            "stationary level, which takes them."
+        )
+
+    def require_no_noise(self, what: str) -> None:
+        if self.noisy.size:
+            raise self.refusal_of_noise(what)
+
     @property
     def fingerprint(self) -> str:
-        """A SHA-256 of the transitions, the rates and the buffer, the same on every machine."""
+        """A SHA-256 of the transitions, rates, buffer and variances, the same on every machine."""
         T = self.transitions
         digest = hashlib.sha256()
         for indices in (T.indptr, T.indices):
             digest.update(indices.astype("<i8").data)
         for values in (T.data, self.rates + 0.0, np.array([self.buffer or math.inf])):
             digest.update(np.ascontiguousarray(values, "<f8").data)
+        if self.noisy.size:
+            digest.update(np.ascontiguousarray(np.asarray(self.variances) + 0.0, "<f8").data)
         return digest.hexdigest()
 
     def with_buffer(self, buffer: float | None) -> FluidModel:
@@ -157,10 +183,21 @@ class FluidModel:
 
     def __repr__(self) -> str:
         limit = "" if self.buffer is None else f", buffer {self.buffer:g}"
+        limit += f", noise in {self.noisy.size}" if self.noisy.size else ""
         return (
             f"<FluidModel: {self.phases} phases ({self.rising.size} rising, "
             f"{self.falling.size} falling), {self.transitions.nnz} transitions{limit}>"
         )
+
+
+def _checked_variances(given: Any, phases: int, labels: Names) -> tuple[Array, Names]:
+    given = np.full(phases, given) if isinstance(given, numbers.Real) else given
+    variances, labels = paired_rates(given, phases, "variances", labels)
+    if (variances < 0).any():
+        i = variances.argmin()
+        raise InputError(f"A variance cannot be negative, but phase {i} has {variances[i]:g}.")
+    variances.flags.writeable = False
+    return variances, labels
 
 
 def _checked_buffer(buffer: Any) -> float | None:

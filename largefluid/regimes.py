@@ -85,6 +85,16 @@ class RegimeModel:
             regime.labels = self.labels
         self.notices = tuple(notice for regime in self.regimes for notice in regime.notices)
 
+    @classmethod
+    def _of(cls, queue: FluidModel, full_transitions: Sparse | None = None) -> RegimeModel:
+        """With one regime that was checked."""
+        model = cls.__new__(cls)
+        model.thresholds, model.regimes = (), (queue.with_buffer(None),)
+        model.phases, model.buffer, model.labels = queue.phases, queue.buffer, queue.labels
+        model.empty_transitions, model.notices = queue.transitions, ()
+        model.full_transitions = queue.transitions if full_transitions is None else full_transitions
+        return model
+
     @property
     def names(self) -> tuple[str, ...] | None:
         """The name of each phase, if the phases have any."""
@@ -136,10 +146,7 @@ def as_regimes(model: FluidModel | RegimeModel) -> RegimeModel:
         return model
     if not isinstance(model, FluidModel):
         raise InputError(f"Expected a FluidModel or a RegimeModel, not a {type(model).__name__}.")
-    inflow = None if model.input_rates is None else [model.input_rates]
-    return RegimeModel(
-        [model.generator], [model.rates], (), model.buffer, input_rates=inflow, names=model.labels
-    )
+    return RegimeModel._of(model)
 
 
 def _checked_thresholds(thresholds: Any) -> tuple[float, ...]:

@@ -11,6 +11,45 @@ def _select(A, rows, columns):
     return mp.matrix([[A[int(i), int(j)] for j in columns] for i in rows])
 
 
+class SecondOrder:
+    """With variances the tail G solves G″V/2 − G′C + GT = 0. No phase may stand still."""
+
+    def __init__(self, model, digits=160):
+        mp.mp.dps = digits
+        n, noisy, b = model.phases, [int(i) for i in model.noisy], model.buffer
+        T = mp.matrix(model.transitions.toarray().tolist())
+        for i in range(n):
+            T[i, i] = -mp.fsum(T[i, :])
+        c, v = (list(map(mp.mpf, x.tolist())) for x in (model.rates, model.variances))
+        size, slope = n + len(noisy), dict(zip(noisy, range(n, 2 * n), strict=False))
+        M = mp.zeros(size)  # on the row (G, G′ in the noisy phases)
+        for j in range(n):
+            for i in range(n):
+                M[i, slope.get(j, j)] = -2 * T[i, j] / v[j] if v[j] else T[i, j] / c[j]
+            if v[j]:
+                M[slope[j], j], M[slope[j], slope[j]] = 1, 2 * c[j] / v[j]
+        z, left = mp.eig(M, left=True, right=False)
+        pi = left[min(range(size), key=lambda k: abs(z[k])), :n]
+        given = [(i, 0, pi[i] / mp.fsum(pi)) for i in range(n) if v[i] or c[i] > 0]
+        given += [(i, b, 0) for i in range(n) if b and (v[i] or c[i] < 0)]
+        used = sorted(range(size), key=lambda k: mp.re(z[k]))[: len(given)]
+        self.mode = lambda k, x: left[k, :n] * mp.exp(z[k] * (x - mp.mpf(b or 0) * (z[k].real > 0)))
+        walls = mp.matrix([[self.mode(k, x)[i] for k in used] for i, x, _ in given])
+        self.a = dict(zip(used, mp.lu_solve(walls, [g for *_, g in given]), strict=True))
+        self.z, self.c, self.v, self.buffer = z, c, v, b
+
+    def _at(self, x, derivative=0):
+        terms = [a * self.z[k] ** derivative * self.mode(k, x) for k, a in self.a.items()]
+        return [mp.re(value) for value in sum(terms[1:], terms[0])]
+
+    def tail(self, x):
+        return np.array(self._at(x), dtype=float)
+
+    def loss_rate(self):
+        b = self.buffer
+        return float(mp.fdot(self._at(b), self.c) - mp.fdot(self._at(b, 1), self.v) / 2)
+
+
 class Precise:
     """F(x) = P(level ≤ x, phase) solves F'C = FT, so it is a sum of exponentials."""
 

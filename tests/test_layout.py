@@ -6,7 +6,7 @@ from helpers import ROOT
 LAYERS = [
     {"_types", "_version", "errors", "tolerances"},
     {"inexact", "linalg", "notices", "numerals"},
-    {"labelled", "labels", "model", "regimes", "validate"},
+    {"initial", "labelled", "labels", "model", "regimes", "validate"},
     {"theory", "simulation"},
     {"solvers"},
     {"measures"},

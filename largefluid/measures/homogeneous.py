@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..errors import AccuracyError, InputError
+from ..errors import AccuracyError
 from ..inexact import Inexact
 from ..linalg.machine import Machine, Work
 from ..model import FluidModel
@@ -39,9 +39,9 @@ class Homogeneous:
 
     has_psi = True
 
-    def __init__(self, model: FluidModel, options: Options) -> None:
+    def __init__(self, model: FluidModel, options: Options, balance: Balance | None = None) -> None:
         self.model, self.options = model, options
-        self.problem = Problem(model, options)
+        self.problem = Problem(model, options, balance)
 
     @property
     def balance(self) -> Balance:
@@ -104,16 +104,9 @@ class Homogeneous:
         return Choice("the decay rate", self.options, routes).answer(lambda rate: rate)
 
     def sizing(self, loss_rate: float) -> tuple[float, float]:
-        balance = self.balance
-        if (
-            balance.recurrence == "transient"
-            and balance.flows[0].sum() > loss_rate <= balance.drift
-        ):
-            raise InputError(
-                f"No buffer meets that target: at load {balance.load:.6g} the queue loses "
-                f"{balance.drift:.6g} per unit of time, however large it is. Lower the load."
-            )
-        return 0.0, balance.typical_rise
+        if self.balance.flows[0].sum() > loss_rate:
+            self.balance.require_loss_above_drift(loss_rate)
+        return 0.0, self.balance.typical_rise
 
 
 class LawRoute(Route[ModelLaw]):

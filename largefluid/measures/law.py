@@ -76,6 +76,14 @@ class ModelLaw(Law, Protocol):
     atoms: dict[float, float]
     regime_probabilities: Array
 
+    def overflow(self, rates: Array) -> Inexact:
+        """The flow that a full buffer turns away, given the net rates just below the top."""
+        return self.full(np.maximum(rates, 0))
+
+    def underflow(self, rates: Array) -> Inexact:
+        """The flow that an empty buffer cannot give, given the net rates just above zero."""
+        return self.head(np.zeros(1), np.maximum(-rates, 0))[0]
+
 
 class Source(Protocol):
     """A model with its options, from which the laws for all buffer sizes come.

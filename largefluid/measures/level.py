@@ -14,7 +14,7 @@ from ..errors import InputError, LargeFluidError
 from ..inexact import Errors, Inexact
 from ..solvers.options import Verdict
 from ..solvers.solution import Solution
-from ..tolerances import LAW_TOLERANCE, UNDERFLOW
+from ..tolerances import LAW_TOLERANCE, SMALLEST_MARGIN, UNDERFLOW
 from .accuracy import Demand, Question
 from .distribution import (
     Measured,
@@ -160,7 +160,13 @@ class Level(Measured):
     @measure
     def loss_rate(self) -> Inexact:
         """Fluid lost to a full buffer per unit of time."""
-        return self._full(self._overflow_rates)
+        return self._ask(self._overflow).clipped() if self.buffer else Inexact(0.0)
+
+    @property
+    @measure
+    def unserved_rate(self) -> Inexact:
+        """Service or demand that goes unmet per unit of time, because the buffer is empty."""
+        return self._ask(self._underflow).clipped()
 
     @property
     @measure
@@ -190,34 +196,66 @@ class Level(Measured):
 
     @measure
     def smallest_buffer(
-        self, *, loss_rate: float | None = None, loss_ratio: float | None = None
+        self,
+        *,
+        loss_rate: float | None = None,
+        loss_ratio: float | None = None,
+        p_empty: float | None = None,
+        unserved_rate: float | None = None,
     ) -> Inexact:
-        """The smallest buffer, above any thresholds, that keeps the loss to a target."""
-        given = [value for value in (loss_rate, loss_ratio) if value is not None]
-        if len(given) != 1 or not UNDERFLOW <= numbers(given[0], "A target") < math.inf:
+        """The smallest buffer, above any thresholds, that keeps one measure down to a target.
+
+        A queue is sized by what it loses when full, and a store by what it lacks when empty.
+        """
+        targets = {
+            "loss_rate": loss_rate,
+            "loss_ratio": loss_ratio,
+            "p_empty": p_empty,
+            "unserved_rate": unserved_rate,
+        }
+        given = [(name, value) for name, value in targets.items() if value is not None]
+        if len(given) != 1 or not UNDERFLOW <= numbers(given[0][1], "A target") < math.inf:
             raise InputError(
-                f"Give either loss_rate or loss_ratio, as a positive number from {UNDERFLOW} up."
+                "Give either loss_rate or loss_ratio, or else p_empty or unserved_rate, as a "
+                f"positive number from {UNDERFLOW} up."
             )
-        target, source = given[0], self._source
+        (name, target), source = given[0], self._source
+        question: Question = {
+            "p_empty": lambda law: law.head(_ZERO, self._ones)[0],
+            "unserved_rate": self._underflow,
+        }.get(name, self._overflow)
 
         def unit(level: Level) -> float:
             return 1.0 if loss_ratio is None else level._mean_input() or 1.0
 
-        least, typical = source.sizing(target * unit(self))
+        if name.startswith("loss"):
+            least, typical = source.sizing(target * unit(self))
+        else:
+            least, typical = self._sizing_of_store(name, target)
 
         @cache
-        def loss(more: float) -> Inexact:
+        def found(more: float) -> Inexact:
             level = Level(source, least + more)
-            # A size that is far too large need not have its loss right.
+            # A size that is far too large need not have its value right.
             slack = (source.options.rtol or LAW_TOLERANCE) * target * unit(level) / 100
-            return level._ask(lambda law: law.full(self._overflow_rates), slack=slack) / unit(level)
+            return level._ask(question, slack=slack) / unit(level)
 
-        if loss(0.0).value <= target:
+        if found(0.0).value <= target:
             return Inexact(least)
         guess = max((self.buffer or 0) - least, 0) or typical
         width = (source.options.rtol or LAW_TOLERANCE) / 10
-        more = first_crossing(loss, target, guess, math.inf, rtol=max(width, 1e-15))
+        more = first_crossing(found, target, guess, math.inf, rtol=max(width, 1e-15))
         return (more * (1 + 2 * width) + least).plus_errors(route=2 * width * more.value)
+
+    def _sizing_of_store(self, name: str, target: float) -> tuple[float, float]:
+        source = self._source
+        if not source.instability and target <= (floor := getattr(Level(source, None), name)):
+            raise InputError(
+                f"No buffer meets that target: more is drawn than comes in, so {name} stays above "
+                f"{floor:.6g} however large it is. Raise the supply, or lower the demand."
+            )
+        least, typical = source.sizing(math.inf)
+        return least or typical * SMALLEST_MARGIN, typical
 
     def __repr__(self) -> str:
         try:
@@ -238,9 +276,12 @@ class Level(Measured):
     def _ones(self) -> Array:
         return np.broadcast_to(1.0, self.regime_probabilities.shape[1])
 
-    @property
-    def _overflow_rates(self) -> Array:
-        return np.maximum(self._source.model.regimes[-1].rates, 0)
+    def _overflow(self, law: ModelLaw) -> Inexact:
+        return law.overflow(self._source.model.regimes[-1].rates)
+
+    def _underflow(self, law: ModelLaw) -> Inexact:
+        lowest = self._source.model.regimes[0]
+        return law.underflow(lowest.rates) * lowest._delivered
 
     def _weights(self, per_phase: bool) -> Weights:
         return None if per_phase else self._ones

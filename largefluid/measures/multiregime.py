@@ -75,7 +75,7 @@ class Multiregime:
             return self._unlimited.decay_rate
 
     def sizing(self, loss_rate: float) -> tuple[float, float]:
-        self._require_law(None)
+        self._require_law(None if loss_rate < math.inf else 1.0)
         typical = math.ldexp(subdivide(self.model.regimes[-1], math.inf)[0], REFINEMENTS)
         return max(self.model.edges[-2] * (1 + SMALLEST_MARGIN), typical * SMALLEST_MARGIN), typical
 

@@ -94,7 +94,7 @@ def energy_storage(
     Supply meets demand directly. A surplus charges the store, up to the power `charge_limit`, and
     a deficit drains it, so demand goes unmet only while it is empty. The input is the supply that
     is used directly or could be stored, and `loss_rate` is the part that a full store turns away.
-    The demand phase varies fastest.
+    `unserved_rate` is the demand that an empty one leaves unmet. The demand phase varies fastest.
     """
     N, made, names, wanted = paired(
         given("supply_generator", supply_generator, "supply", supply),
@@ -104,6 +104,9 @@ def energy_storage(
     surplus = net(made, wanted)
     charge = np.clip(surplus, 0, checked.limit("charge_limit", charge_limit))
     charge *= checked.share("charge_efficiency", charge_efficiency)
-    drain = np.maximum(-surplus, 0) / checked.share("discharge_efficiency", discharge_efficiency)
+    delivered = checked.share("discharge_efficiency", discharge_efficiency)
+    drain = np.maximum(-surplus, 0) / delivered
     inflow = np.minimum(made, wanted) + charge
-    return FluidModel(generator_of(N), charge - drain, buffer, names=names, input_rates=inflow)
+    model = FluidModel(generator_of(N), charge - drain, buffer, names=names, input_rates=inflow)
+    model._delivered = delivered
+    return model

@@ -19,6 +19,7 @@ class State(NamedTuple):
     level: Array
     phase: Indices
     place: Indices
+    pushed: Array | float = 0.0  # what noise has just pushed over the top
 
 
 class Process:
@@ -49,13 +50,19 @@ class Process:
         shares = self.jumps.data / np.repeat(self.outflow, np.diff(self.jumps.indptr))
         self.cumulative = np.concatenate([[0], np.cumsum(shares)])
 
-    def empty(self, phase: Indices) -> State:
-        """Paths that begin at level zero."""
-        return State(np.zeros(phase.size), phase, self.release[0, phase])
+    def placed(self, level: float, phase: Indices) -> State:
+        """Paths that begin at any level."""
+        edge = int(np.searchsorted(self.edges, level))
+        place = np.full(phase.size, 2 * edge - (self.edges[edge] != level))
+        return State(np.full(phase.size, level), phase, place + self.release[place, phase])
+
+    def first_level(self, state: State, after: State) -> Array:
+        """Where the straight segment that stands for a step begins."""
+        return state.level
 
     def advance(self, state: State, rng: np.random.Generator) -> tuple[Array, State]:
         """The time to each path's next event, infinite if there is none, and the state after it."""
-        level, phase, place = state
+        level, phase, place, _ = state
         row, velocity = place * self.phases + phase, self.velocity[place, phase]
         floor, ceiling = self.edges[place // 2], self.edges[(place + 1) // 2]
         ahead = np.where(velocity > 0, ceiling, floor)
@@ -84,7 +91,7 @@ def returns(
 
     Gives the phase in which each came back, or −1, and the indices of those still under way.
     """
-    ends, going, state = np.full(phase.size, -1), np.arange(phase.size), process.empty(phase)
+    ends, going, state = np.full(phase.size, -1), np.arange(phase.size), process.placed(0.0, phase)
     life = rng.standard_exponential(phase.size) / s if s else np.full(phase.size, np.inf)
     for _ in range(events):
         if not going.size:

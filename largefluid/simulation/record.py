@@ -23,6 +23,7 @@ class Record(NamedTuple):
     phase: Indices
     place: Indices
     peak: Array
+    pushed: Array
 
     def time_above(self, x: float) -> Array:
         low, high = np.minimum(self.first, self.last), np.maximum(self.first, self.last)
@@ -45,9 +46,9 @@ def record(
     process: Process, paths: int, events: int, warmup: int, rng: np.random.Generator
 ) -> Record:
     """Run the paths from an empty buffer and random phases, and keep what follows the warm-up."""
-    kinds = (float, float, float, np.int32, np.int32, float)
+    kinds = (float, float, float, np.int32, np.int32, float, np.float32)
     kept = Record(*(np.empty((events, paths), kind) for kind in kinds))
-    state, peak = process.empty(rng.integers(process.phases, size=paths)), np.zeros(paths)
+    state, peak = process.placed(0.0, rng.integers(process.phases, size=paths)), np.zeros(paths)
     for event in range(-warmup, events):
         time, after = process.advance(state, rng)
         if np.isinf(time).any():
@@ -56,7 +57,8 @@ def record(
                 "run to average over. Add a transition out of that phase."
             )
         if event >= 0:
-            segment = time, state.level, after.level, state.phase, state.place, peak
+            first = process.first_level(state, after)
+            segment = time, first, after.level, state.phase, state.place, peak, after.pushed
             for table, row in zip(kept, segment, strict=True):
                 table[event] = row
         state, peak = after, np.where(after.place == 0, 0, np.maximum(peak, after.level))

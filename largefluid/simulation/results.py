@@ -13,13 +13,16 @@ import numpy as np
 
 from .._types import Array
 from ..errors import InputError, ModelNotice, ResourceError, memory_guard
+from ..initial import checked_level, phase_law
 from ..model import FluidModel
 from ..regimes import RegimeModel, as_regimes
 from .estimate import Estimate, proportion, ratio
+from .noise import NoisyProcess
 from .process import Process, returns
 from .record import Record, record, waits
+from .snapshot import Snapshot, run_until
 
-MOST_SEGMENTS = 20_000_000  # 40 bytes each, and as much again while a question is answered
+MOST_SEGMENTS = 20_000_000  # 44 bytes each, and as much again while a question is answered
 
 _FEWEST_PATHS = 30
 _UNSETTLED = 4.5  # standard errors between the two halves of the run
@@ -58,7 +61,8 @@ class Simulation:
     def __init__(
         self, model: RegimeModel, paths: int, events: int, warmup: int, seed: int, confidence: float
     ) -> None:
-        self._model, self._process = model, Process(model)
+        self._model, self._refuse_noise = model, model.regimes[0].require_no_noise
+        self._process = (NoisyProcess if model.regimes[0].noisy.size else Process)(model)
         self.paths, self.events, self.warmup = paths, events, warmup
         self.seed, self.confidence = seed, confidence
 
@@ -101,10 +105,12 @@ class Simulation:
 
     def busy_period(self) -> Estimate:
         """The mean time from leaving level zero to coming back."""
+        self._refuse_noise("The busy period")
         return self._ratio(self._record.time * (self._record.place > 0), self._record.starts)
 
     def reach_probability(self, level: float) -> Estimate:
         """The share of the busy periods that reach that level."""
+        self._refuse_noise("The busy period")
         paths, level = self._record, _real(level, "A level")
         return self._ratio((paths.peak < level) & (paths.last >= level), paths.starts, 1)
 
@@ -124,6 +130,7 @@ class Simulation:
 
     def psi(self, s: float = 0.0) -> Estimate:
         """Ψ, or the transform Ψ(s), with an interval for each entry. A buffer plays no part."""
+        self._refuse_noise("Ψ")
         if self._model.thresholds:
             raise InputError("Ψ belongs to one regime. Simulate model.regimes[k] instead.")
         model, s = self._model.regimes[0], _real(s, "s")
@@ -136,6 +143,15 @@ class Simulation:
         np.add.at(hits, (rows[ends >= 0], np.searchsorted(model.falling, ends[ends >= 0])), 1)
         open_ended = np.bincount(rows[going], minlength=p)[:, None].astype(float)
         return proportion(hits, open_ended, self.paths, self.confidence)
+
+    def at(self, t: float, *, phase: Any, level: float = 0.0) -> Snapshot:
+        """The level at time t, from a start as for `largefluid.transient`. Use many paths."""
+        self._refuse_noise("The law at time t")
+        model, rng = self._model, self._rng(3)
+        first = rng.choice(model.phases, self.paths, p=phase_law(model, phase))
+        t, level = _real(t, "A time"), checked_level(model, level, "The first level")
+        found = run_until(self._process, t, level, first, self.events, rng)
+        return Snapshot(*found, self.confidence)
 
     def __repr__(self) -> str:
         return f"<Simulation: {self.paths} paths of {self.events} events, seed {self.seed}>"
@@ -167,7 +183,8 @@ class Simulation:
     @property
     def _lost(self) -> Array:
         paths, regimes = self._record, self._model.regimes
-        return paths.time * (paths.place == 2 * len(regimes)) * regimes[-1].rates[paths.phase]
+        is_full = paths.place == 2 * len(regimes)
+        return paths.time * is_full * regimes[-1].rates[paths.phase] + paths.pushed
 
     @property
     def _rates(self) -> tuple[Array, Array]:
@@ -186,6 +203,7 @@ class Simulation:
 
         They come in the first half of the record, which leaves them the second half to get out.
         """
+        self._refuse_noise("The delay")
         paths, (inflow, service), half = self._record, self._rates, self.events // 2
         # A level that sticks above zero takes in just what is served.
         accepted = np.where((paths.place % 2 == 0) & (paths.place > 0), service, inflow)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,7 +11,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from .._types import Array, Indices, Sparse
-from ..errors import AccuracyError, NoStationaryLawError, UnstableError
+from ..errors import AccuracyError, InputError, NoStationaryLawError, UnstableError
 from ..linalg.scaled import Scaled
 from ..linalg.threads import computing
 from ..model import FluidModel
@@ -29,6 +30,7 @@ class Balance:
     closed: Indices
     roundings: float = 1.0  # of error in π, where it is less accurate than elimination makes it
     is_reversible: bool = False
+    drift_size: float | None = None  # if it is known better than as the two flows' difference
 
     @cached_property
     def pi(self) -> Array:
@@ -55,7 +57,8 @@ class Balance:
     @cached_property
     def drift(self) -> float:
         """The mean net rate."""
-        return float(self.flows[0].sum() - self.flows[1].sum())
+        drift = float(self.flows[0].sum() - self.flows[1].sum())
+        return drift if self.drift_size is None else math.copysign(self.drift_size, drift)
 
     @property
     def load(self) -> float:
@@ -105,6 +108,15 @@ class Balance:
         """Raise unless an unlimited buffer has a stationary level."""
         if self.instability:
             raise UnstableError(f"{self.instability} solve() still gives the return matrices.")
+
+    def require_loss_above_drift(self, loss_rate: float) -> None:
+        """Raise if no buffer, however large, loses so little."""
+        if self.recurrence == "transient" and loss_rate <= self.drift:
+            raise InputError(
+                f"No buffer meets that target: at load {self.load:.6g} the queue loses "
+                f"{self.drift:.6g} per unit of time, however large it is. Lower the load; or if "
+                "this is a store that must not run empty, size it by p_empty or unserved_rate."
+            )
 
     def require_resolved(self) -> None:
         """Raise if the level in an unlimited buffer is a matter of rounding."""
@@ -167,7 +179,9 @@ def closed_classes(model: FluidModel) -> Iterator[Indices]:
 def closed_class(model: FluidModel) -> Indices:
     """The phases of the one closed class."""
     labels, closed = classes(model.transitions)
-    moving = np.bincount(labels, weights=model.rates != 0)[closed] > 0
+    moves = model.rates != 0
+    moves[model.noisy] = True
+    moving = np.bincount(labels, weights=moves)[closed] > 0
     if not moving.all():
         phases = np.flatnonzero(labels == closed[~moving][0])
         raise NoStationaryLawError(

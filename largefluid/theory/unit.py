@@ -64,6 +64,7 @@ class UnitQueue:
     """
 
     def __init__(self, model: FluidModel) -> None:
+        model.require_no_noise("The paper's theory")
         if not (model.rising.size and model.falling.size):
             raise InputError("The series and the QBDs need a rising phase and a falling phase.")
         self.chain = _moving_phases(model)

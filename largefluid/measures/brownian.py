@@ -1,0 +1,203 @@
+"""Brownian noise, as an ordinary fluid queue on more phases.
+
+Over an exponential stay, Brownian motion falls to its minimum and then rises, by two independent
+exponential amounts (the Wiener–Hopf factorization). So a noisy phase is split into a fall followed
+by a rise, each left at the phase's own rate. The level at the end of the rise is exactly that at
+the end of the stay, which is the level given that phase. The falls count for no time.
+
+Nothing is approximated or subtracted. As the variance vanishes, one of the two speeds does too.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._types import Array, Indices, Sparse
+from ..errors import InputError
+from ..inexact import Inexact
+from ..model import FluidModel
+from ..regimes import RegimeModel
+from ..solvers.balance import Balance
+from ..solvers.choice import Answer, Choice
+from ..solvers.options import Options
+from ..solvers.problem import Problem
+from ..tolerances import SMALLEST_MARGIN
+from .homogeneous import Homogeneous
+from .law import ModelLaw, Weights
+from .layered import Layered
+from .multiregime import Multiregime
+
+
+def split(model: FluidModel) -> FluidModel:
+    """A noisy phase keeps its place as the rise. The falls follow the model's own phases."""
+    n, noisy, N = model.phases, model.noisy, model.transitions.tocoo()
+    c, variance, q = model.rates[noisy], np.asarray(model.variances)[noisy], model.outflow[noisy]
+    is_last = q == 0  # it begins again, at any rate
+    q = np.where(is_last, np.where(c != 0, c * c / variance, 1.0), q)
+    fast = (np.hypot(c, np.sqrt(2 * q) * np.sqrt(variance)) + np.abs(c)) / 2
+    slow = q / fast * variance / 2
+    if not (np.isfinite(fast) & (slow > 0)).all():
+        raise InputError("A variance is beyond double precision beside its rate. Set it to zero.")
+    rates = np.concatenate([model.rates, -np.where(c > 0, slow, fast)])
+    rates[noisy] = np.where(c > 0, fast, slow)
+    falls, entry = n + np.arange(noisy.size), np.arange(n)
+    entry[noisy] = falls
+    rows = np.concatenate([N.row, falls, noisy[is_last]]).astype(N.row.dtype)
+    columns = np.concatenate([entry[N.col], noisy, falls[is_last]]).astype(N.row.dtype)
+    data = np.concatenate([N.data, q, q[is_last]])
+    return FluidModel._derived(sp.csr_array((data, (rows, columns)), (rates.size,) * 2), rates)
+
+
+class Brownian:
+    """The `Source` of a `FluidModel` with variances."""
+
+    has_psi = False
+
+    def __init__(self, model: FluidModel, options: Options) -> None:
+        self.model, self.options, self.queue = model, options, split(model)
+
+    @property
+    def problem(self) -> Problem:
+        raise self.model.refusal_of_noise("Ψ, and what follows from it,")
+
+    @cached_property
+    def balance(self) -> Balance:
+        return Problem(self.model, self.options).balance
+
+    @property
+    def instability(self) -> str | None:
+        return self.balance.instability
+
+    @property
+    def decay_rate(self) -> Inexact:
+        return self._unlimited.decay_rate
+
+    def laws(self, buffer: float | None) -> Choice[ModelLaw]:
+        self.balance  # noqa: B018 (a chain that has no π is refused in its own phases' names)
+        inner = self._unlimited if buffer is None else self._finite
+        return _Seen(inner.laws(buffer), partial(Noisy, self.model))
+
+    def sizing(self, loss_rate: float) -> tuple[float, float]:
+        self.balance.require_loss_above_drift(loss_rate)
+        typical = float(np.max(self.queue.rates[self.model.noisy] / self._paces))
+        return typical * SMALLEST_MARGIN, typical
+
+    @property
+    def _paces(self) -> Array:
+        return self.queue.outflow[self.model.noisy]
+
+    @cached_property
+    def _unlimited(self) -> Homogeneous:
+        """With the model's own drift, since that of the two speeds is a small difference."""
+        balance, noisy, n = self.balance, self.model.noisy, self.model.phases
+        balance.require_stable()
+        origin = np.concatenate([np.arange(n), noisy])
+        known = replace(
+            balance,
+            model=self.queue,
+            law=balance.law.take(origin).normalized(),
+            closed=np.flatnonzero(np.isin(origin, balance.closed)),
+            is_reversible=False,
+            drift_size=-balance.drift / (1 + balance.pi[noisy].sum()),
+        )
+        return Homogeneous(self.queue, replace(self.options, with_psi=False), known)
+
+    @cached_property
+    def _finite(self) -> Multiregime:
+        """At the top no flow leaves any noisy phase, so its rise turns back into its own fall."""
+        queue, noisy = self.queue, self.model.noisy
+        is_quiet = np.ones(queue.phases)
+        is_quiet[noisy] = 0
+        falls = self.model.phases + np.arange(noisy.size)
+        turns = sp.csr_array((self._paces, (noisy, falls)), queue.transitions.shape)
+        at_top: Sparse = sp.csr_array(sp.diags_array(is_quiet) @ queue.transitions + turns)
+        return _Reflecting(RegimeModel._of(queue, at_top), self.options, noisy)
+
+
+class _Reflecting(Multiregime):
+    def __init__(self, model: RegimeModel, options: Options, noisy: Indices) -> None:
+        super().__init__(model, options)
+        self.noisy = noisy
+
+    def law(self, buffer: float | None) -> Layered:
+        return _Reflected(super().law(buffer), self.noisy)
+
+
+class _Reflected(Layered):
+    """Without the time that the rises spend at the top, which tells how hard the wall pushes."""
+
+    def __init__(self, law: Layered, noisy: Indices) -> None:
+        vars(self).update(vars(law))
+        self.noisy, self.at_top = noisy, self.stuck[-1].copy()
+        self.stuck[-1, noisy] = 0
+        self.regime_probabilities = self.inside + self.stuck.sum(axis=0)
+
+    def overflow(self, rates: Array) -> Inexact:
+        pushed = np.maximum(rates, 0)
+        pushed[self.noisy] = -rates[-self.noisy.size :]
+        return self._result(self.at_top, pushed)
+
+
+class Noisy(ModelLaw):
+    """A law of the split queue, on the model's own phases and in its own time."""
+
+    def __init__(self, model: FluidModel, law: ModelLaw) -> None:
+        self.model, self.law, own = model, law, law.regime_probabilities[:, : model.phases]
+        self.route, self.tolerance, self.atoms = law.route, law.tolerance, {}
+        self.iterations, self.residual = law.iterations, law.residual
+        self.phases = round(law.phases * model.phases / law.regime_probabilities.size)
+        self.clock = 1 / own.sum()
+        self.regime_probabilities = own * self.clock
+
+    def tail(self, x: Array, weights: Weights) -> Inexact:
+        return self._own(partial(self.law.tail, x), weights)
+
+    def head(self, x: Array, weights: Weights) -> Inexact:
+        if weights is not None and not x.any():  # noise leaves no mass at a wall
+            weights = weights * ((np.asarray(self.model.variances) == 0) & (self.model.rates <= 0))
+            if not weights.any():
+                return Inexact(np.zeros(x.size))
+        return self._own(partial(self.law.head, x), weights)
+
+    def density(self, x: Array, weights: Weights) -> Inexact:
+        return self._own(partial(self.law.density, x), weights)
+
+    def moment(self, order: int, weights: Weights, origin: float = 0.0) -> Inexact:
+        return self._own(lambda factors: self.law.moment(order, factors, origin), weights)
+
+    def full(self, weights: Weights) -> Inexact:
+        return self._own(self.law.full, weights)
+
+    def overflow(self, rates: Array) -> Inexact:
+        assert isinstance(self.law, _Reflected)
+        return self.law.overflow(self.law.model.regimes[0].rates) * self.clock
+
+    def underflow(self, rates: Array) -> Inexact:
+        """A wall pushes on a noisy phase with half its variance times its density."""
+        zero, variances = np.zeros(1), np.asarray(self.model.variances)
+        return (self.head(zero, np.maximum(-rates, 0)) + self.density(zero, variances / 2))[0]
+
+    def refine(self, factor: float) -> bool:
+        is_better = self.law.refine(factor)
+        self.iterations, self.residual = self.law.iterations, self.law.residual
+        return is_better
+
+    def _own(self, measure: Callable[[Weights], Inexact], weights: Weights) -> Inexact:
+        if weights is None:
+            return measure(None)[..., : self.model.phases] * self.clock
+        return measure(np.concatenate([weights, np.zeros(self.model.noisy.size)])) * self.clock
+
+
+class _Seen(Choice[ModelLaw]):
+    """Another choice, whose every law is seen through a function."""
+
+    def __init__(self, choice: Choice[ModelLaw], view: Callable[[ModelLaw], ModelLaw]) -> None:
+        self.choice, self.view = choice, view
+
+    def answer(self, question: Callable[[ModelLaw], Answer]) -> Answer:
+        return self.choice.answer(lambda law: question(self.view(law)))
