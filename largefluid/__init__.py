@@ -6,6 +6,7 @@ from .analysis import Analysis
 from .api import (
     busy_period,
     delay,
+    gradient,
     reach_probability,
     return_operator,
     return_transform,
@@ -23,14 +24,14 @@ from .errors import (
     UnstableError,
 )
 from .files.store import load_result
-from .jobs import load_model
+from .jobs import TargetError, load_model, target
 from .measures.level import Level
 from .model import FluidModel
 from .regimes import RegimeModel
 from .simulation import simulate
 from .solvers.options import Step
 from .solvers.solution import Solution
-from .sweeps import sweep
+from .sweeps import load_sweep, sweep
 
 __all__ = [
     "AccuracyError",
@@ -46,12 +47,15 @@ __all__ = [
     "Solution",
     "Step",
     "StoreError",
+    "TargetError",
     "UnstableError",
     "__version__",
     "busy_period",
     "delay",
+    "gradient",
     "load_model",
     "load_result",
+    "load_sweep",
     "models",
     "plot",
     "reach_probability",
@@ -61,4 +65,5 @@ __all__ = [
     "solve",
     "stationary",
     "sweep",
+    "target",
 ]

@@ -42,9 +42,14 @@ def check(
             input_variable=input_variable,
             layout=layout,
         )
+        if not job.sweep:
+            job.check_parameters()
         model, points = first_model(job) if job.sweep else (job.build(), 0)
         job.report.check(model)
+        job.check_target(model)
         found = overview(model) | ({"points": points} if points else {})
+        if job.target:
+            found["searched"] = f"{job.target.parameter} for {job.target}"
         lowest = model.regimes[0] if isinstance(model, RegimeModel) else model
         names = model.labels or range(model.phases)
         found["first_phases"] = [[str(names[i]), c] for i, c in enumerate(lowest.rates[:_SHOWN])]

@@ -16,13 +16,17 @@ def plot(
         Path | None, Option(metavar="FILE", help="A .png, .svg or .pdf file [default: DIR.png].")
     ] = None,
     measure: Annotated[
-        str | None, Option(metavar="COLUMN", help="Of a sweep: the measure to draw.")
+        list[str] | None,
+        Option(metavar="COLUMN", help="Of a sweep: the measure to draw. Repeat it for several."),
     ] = None,
     x: Annotated[
         str | None, Option("--x", metavar="COLUMN", help="Of a sweep: the horizontal axis.")
     ] = None,
     y: Annotated[
         str | None, Option("--y", metavar="COLUMN", help="A second parameter, for a heat map.")
+    ] = None,
+    target: Annotated[
+        float | None, Option(metavar="VALUE", help="Draw a line where the measure is that.")
     ] = None,
     convergence: Annotated[
         bool, Option("--convergence", help="Of a solve: draw its steps, not its tail.")
@@ -40,21 +44,23 @@ def plot(
         if convergence:
             raise InputError(f"--convergence is for a solve, and {folder} holds a sweep.")
         with Journal.open(folder, writing=False) as journal:
-            figure(journal, out, measure, x, y)
+            figure(journal, out, measure or (), x, y, target)
     elif measure or x or y:
         raise InputError(f"--measure, --x and --y are for a sweep, and {folder} holds none.")
     else:
-        _draw_solve(folder, out, convergence)
+        _draw_solve(folder, out, convergence, target)
     print(out)
 
 
-def _draw_solve(folder: Path, out: Path, convergence: bool) -> None:
+def _draw_solve(folder: Path, out: Path, convergence: bool, target: float | None) -> None:
     from types import SimpleNamespace
 
     from .. import plot as draw
     from ..files.store import load_result
 
     result = load_result(folder)
+    if convergence and target is not None:
+        raise InputError("--target is for a tail or a sweep's measure, not for --convergence.")
     if convergence:
         columns = (result[f"step_{name}"][:].tolist() for name in ("index", "unaccounted", "route"))
         steps = [
@@ -63,6 +69,7 @@ def _draw_solve(folder: Path, out: Path, convergence: bool) -> None:
         ]
         draw.convergence(steps, path=out)
     elif "sf" in result.attributes["contents"]:
-        draw.tail(zip(result["level"][:], result["sf"][:], strict=True), path=out)
+        pairs = zip(result["level"][:], result["sf"][:], strict=True)
+        draw.tail(pairs, target=target, path=out)
     else:
         raise InputError(f"The model in {folder} has no stationary level. Try --convergence.")

@@ -27,6 +27,7 @@ _MEASURES = {  # in the order shown; the braces take the argument of a measure t
         "p_full": "P(full)",
         "loss_rate": "loss rate",
         "loss_ratio": "loss ratio",
+        "unserved_rate": "unserved rate",
         "decay_rate": "decay rate",
     },
     "Tail": {"sf": "P(level > {})", "isf": "x with tail {}"},
@@ -35,6 +36,8 @@ _MEASURES = {  # in the order shown; the braces take the argument of a measure t
         "loss_rate_by_buffer": "loss rate at {}",
         "loss_ratio_by_buffer": "loss ratio at {}",
         "p_full_by_buffer": "P(full) at {}",
+        "p_empty_by_buffer": "P(empty) at {}",
+        "unserved_rate_by_buffer": "unserved rate at {}",
         "mean_by_buffer": "mean level at {}",
     },
     "Delay": {
@@ -78,6 +81,8 @@ def verdicts(routes: Iterable[Mapping[str, Any]], phases: int) -> Iterator[tuple
 
 
 def _sections(summary: Summary) -> Iterator[Section]:
+    if "target" in summary:
+        yield "Target", list(_target(summary["target"]))
     yield "Model", list(_model(summary))
     yield "First phases", [(name, _number(c)) for name, c in summary.get("first_phases", ())]
     if "iterations" in summary:
@@ -90,10 +95,20 @@ def _sections(summary: Summary) -> Iterator[Section]:
             pairs = summary[name] if isinstance(summary[name], list) else [(0, summary[name])]
             rows += [(labels[name].format(f"{x:.12g}"), _number(value)) for x, value in pairs]
         yield title, rows
+    yield "Your measures", [(k, _number(v)) for k, v in summary.get("measures", {}).items()]
     decided = (route for route in summary.get("routes", ()) if route["status"] != "in reserve")
     yield "Routes", list(verdicts(decided, summary["phases"]))
     yield "Not answered", list(summary.get("unanswered", {}).items())
     yield "Notices", [("notice", notice) for notice in summary.get("notices", ())]
+
+
+def _target(target: Summary) -> Iterator[tuple[str, str]]:
+    relation = "at_most" if "at_most" in target else "at_least"
+    # In full, since a rounded value may miss the target.
+    yield f"{target['extreme']} {target['parameter']}", repr(target["value"])
+    bound = f"{relation.replace('_', ' ')} {target[relation]:g}"
+    yield target["measure"], f"{_number(target['achieved'])}, for a target of {bound}"
+    yield "solves", f"{target['solves']}. All that follows is for this value."
 
 
 def _model(summary: Summary) -> Iterator[tuple[str, str]]:
@@ -113,6 +128,8 @@ def _model(summary: Summary) -> Iterator[tuple[str, str]]:
         yield "recurrence", _RECURRENCE[summary["recurrence"]] + limited
         if summary["transient_phases"]:
             yield "transient phases", f"{summary['transient_phases']:,}"
+    if "searched" in summary:
+        yield "target", f"{summary['searched']}. The search starts from this model."
     if "points" in summary:
         yield "sweep", f"{summary['points']:,} points, of which this is the first"
 

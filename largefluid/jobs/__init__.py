@@ -1,18 +1,101 @@
-"""Job files, and one solve of a job: its plan, its report and its stored result."""
+"""Job files, and one solve of a job: its plan, its target, its report and its stored result."""
+
+from __future__ import annotations
 
 import os
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
+from ..analysis import Analysis
 from ..errors import memory_guard
 from ..model import FluidModel
+from .answer import Answer, TargetError
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+__all__ = ["TargetError", "load_model", "target"]
 
 
 @memory_guard()
 def load_model(path: str | os.PathLike[str], rates: Any = None, **keywords: Any) -> FluidModel:
     """Read a model from a job file, or from a generator's file and its rates.
 
-    The keywords are `capacity`, `buffer` and the others that docs/files.md lists.
+    Args:
+        path: A job file, or a generator's file. Of a job, only [model] is used.
+        rates: The net rates or their file, unless `path` has them.
+        keywords: `capacity`, `buffer` and the others that docs/files.md lists.
+
+    Raises:
+        InputError: A file cannot be read, or does not describe a valid model.
+
+    Example:
+        >>> import largefluid as lf
+        >>> lf.load_model("configs/small.toml", capacity=12.5).phases
+        21
     """
     from .job import load_job
 
-    return load_job(path, rates, **keywords).build()
+    return replace(load_job(path, rates, **keywords), target=None).build()
+
+
+@memory_guard()
+def target(
+    builder: Callable[..., Any],
+    parameter: str,
+    measure: str | Callable[..., float],
+    *,
+    at_most: float | None = None,
+    at_least: float | None = None,
+    fixed: Mapping[str, Any] | None = None,
+    between: Sequence[float] | None = None,
+    whole: bool | None = None,
+    client: Client | None = None,
+    **keywords: Any,
+) -> Answer:
+    """Find the smallest or the largest value of a parameter at which a measure meets a target.
+
+    The search finds the direction and a bracket by itself, and takes about ten solves. The value
+    has been seen to meet the target, and is within a relative 1e-7 of the last one that does. An
+    unstable queue meets no target. If the measure crosses the target more than once, the search
+    finds one crossing: choose it with `between`.
+
+    Args:
+        builder: A function that returns a model.
+        parameter: One of its parameters, an entry such as "peak[2]", or "buffer".
+        measure: A sweep's column, such as "mean", "sf(50)" or "loss_rate". Or a function of the
+            level's law, and of any of the builder's parameters that it names.
+        at_most: The bound on the measure from above.
+        at_least: The bound from below, in place of `at_most`.
+        fixed: The builder's other parameters. A value for `parameter` is where the search starts.
+        between: The lowest and the highest value to consider.
+        whole: Whether the parameter takes whole numbers only. By default it does if it is
+            annotated `int`, or if it has no annotation and the builder refuses fractions.
+        client: A `distributed.Client` on which to run each solve.
+        keywords: `method`, `rtol` and the other keys of a job's [solver] table.
+
+    Returns:
+        An object with the `value`, the measure `achieved` there, the `model` there, the number of
+        `solves`, and `extreme`, which is "smallest" or "largest".
+
+    Raises:
+        InputError: A name is unknown, or the builder refuses every value.
+        TargetError: No value meets the target, or all do. The message gives the nearest.
+
+    Example:
+        >>> import largefluid as lf
+        >>> link = {"sources": 20, "on_rate": 1, "off_rate": 1, "peak": 1}
+        >>> found = lf.target(lf.models.on_off, "capacity", "sf(50)", at_most=1e-9, fixed=link)
+        >>> found.extreme, round(found.value, 3)
+        ('smallest', 10.98)
+    """
+    from .python import job_of_call
+    from .targeting import Targeting
+
+    asked = {"parameter": parameter, "measure": measure, "between": between, "whole": whole}
+    asked |= {"at_most": at_most, "at_least": at_least}
+    job = job_of_call("target", builder, keywords, fixed, asked)
+    job.check_parameters()
+    options = job.solver.keywords | {"client": client}
+    return Targeting(job, {}, lambda model: Analysis._of(model, options)).run()[0]

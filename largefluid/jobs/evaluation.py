@@ -14,7 +14,6 @@ from ..measures.level import Level
 from ..solvers.options import Step
 from ..solvers.solution import Solution
 from .job import Job
-from .report import evaluate
 
 Summary = dict[str, Any]
 
@@ -54,14 +53,16 @@ def overview(model: Model) -> Summary:
 class Evaluation:
     """All that a job asks for. Either the law or the return matrices may be missing."""
 
-    def __init__(self, job: Job, analysis: Analysis, say: Callable[[str], None]) -> None:
+    def __init__(
+        self, job: Job, analysis: Analysis, changes: Mapping[str, Any], say: Callable[[str], None]
+    ) -> None:
         began, source = time.perf_counter(), analysis._source
         self.analysis, self.summary = analysis, _overview(analysis)
         self.level: Level | None = None if no_law(analysis) else analysis.stationary()
         say("computing the measures")
         report = job.report.with_usual_levels(self.level) if self.level else job.report
         steps, first = source.options.log.steps, len(source.options.log.steps)
-        measures = evaluate(analysis, report)
+        measures = job.evaluate(analysis, report, changes)
         further = len(steps)  # those of further questions belong to other equations
         # Ψ comes last, as the law may have come to need it in a more accurate form.
         left_out = why_no_psi(job, analysis, lambda: source.problem.returns is not None)

@@ -5,27 +5,35 @@ from __future__ import annotations
 import os
 import re
 import tomllib
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..analysis import Analysis
+from ..errors import InputError, LargeFluidError
 from ..files.text import PathLike, blaming, read_bytes, read_text
-from .builder import Builder
+from ..model import FluidModel
+from ..tolerances import UNDERFLOW
+from . import columns
+from .builder import Builder, OwnMeasure
 from .cluster_table import ClusterTable
+from .entries import changed, split
 from .model_table import ModelTable
-from .report import Report
+from .report import Measures, Report, evaluate
 from .solver_table import SolverTable
 from .sweep_table import SweepTable
 from .tables import Table, nearest, validated
+from .target_table import TargetTable
 
 
 class _JobFile(Table):
     model: ModelTable
     solver: SolverTable = SolverTable()
     report: Report = Report()
+    target: TargetTable | None = None
     sweep: SweepTable | None = None
     cluster: ClusterTable | None = None
 
@@ -41,27 +49,95 @@ class Job:
     report: Report
     sweep: SweepTable | None
     cluster: ClusterTable | None
+    target: TargetTable | None = None
+    measures: dict[str, OwnMeasure] = field(default_factory=dict)
 
-    def build(self, **overrides: Any) -> Any:
-        """The FluidModel or RegimeModel, with some parameters changed."""
+    def __post_init__(self) -> None:
+        if taken := [name for name in self.measures if columns.is_taken(name)]:
+            raise InputError(f"{taken[0]!r} is a column of the results. Rename your measure.")
+        if (target := self.target) and target.measure not in self.measures:
+            columns.parsed(target.measure)
+            if target.bound < UNDERFLOW:
+                raise InputError(
+                    f"{target.relation} must be at least {UNDERFLOW:g}, since a smaller "
+                    f"{target.measure} cannot be told from zero."
+                )
+
+    def build(self, /, **changes: Any) -> Any:
+        """The FluidModel or RegimeModel, with some parameters, or entries of them, changed."""
+        changes = changed(self._everything, self._start | changes)
         if self.builder:
-            return self.builder(self._parameters | overrides, self.path.parent)
-        self.check_parameters(*overrides)
-        table = validated(_JobFile, {"model": dict(self.model) | overrides}).model
+            return self.builder(self.fixed | changes, self.path.parent)
+        self.check_parameters(*changes)
+        table = validated(_JobFile, {"model": dict(self.model) | changes}).model
         return table.located(self.path.parent).build()
+
+    def values(self, /, **changes: Any) -> dict[str, Any]:
+        """Every parameter that has a value, be it only the builder's default."""
+        return self._everything | changed(self._everything, changes)
 
     def check_parameters(self, *names: str) -> None:
         """Refuse names that `build` would not take, or too few of them, without building."""
+        names += (self.target.parameter,) if self.target else ()
+        wholes = [split(name)[0] for name in names]
         if self.builder:
-            self.builder.check([*self._parameters, *names])
-        elif unknown := set(names) - set(self.model.adjustable):
+            self.builder.check([*self.fixed, *wholes])
+        elif unknown := set(wholes) - set(self.model.adjustable):
             hint = nearest(min(unknown), self.model.adjustable, "parameter")
             raise InputError(f"This model has no parameter {min(unknown)!r}. {hint}")
+        entries = (name for name in names if split(name)[0] not in names)
+        changed(self._everything, dict.fromkeys(entries, 0))
+        for measure in self.measures.values():
+            measure.check([*self._everything, *wholes])
+
+    def check_target(self, model: Any) -> None:
+        """Refuse a target for a measure that this model lacks."""
+        if self.target and self.target.measure not in self.measures:
+            name, _ = columns.parsed(self.target.measure)
+            if name in ("p_full", "loss_rate", "loss_ratio") and not model.buffer:
+                raise InputError(f"An unlimited buffer has no {name}. Give the model a buffer.")
+            if name in ("reach", "transform") and not isinstance(model, FluidModel):
+                raise InputError(f"A model with regimes or boundary generators has no {name}.")
+
+    def measure(self, name: str, analysis: Analysis, changes: Mapping[str, Any]) -> float:
+        """One measure of the model that was built with those changes."""
+        if name in self.measures:
+            return self.measures[name](analysis.stationary(), self.values(**changes))
+        return float(columns.answer(analysis, *columns.parsed(name)).value)
+
+    def evaluate(self, analysis: Analysis, report: Report, changes: Mapping[str, Any]) -> Measures:
+        """What the report asks for, with the user's own measures under "measures"."""
+        found = evaluate(analysis, report)
+        for name in self.measures if "mean" in found else ():
+            try:
+                value = self.measure(name, analysis, changes)
+                found.setdefault("measures", {})[name] = value
+            except LargeFluidError as error:
+                found.setdefault("unanswered", {})[name] = str(error)
+        return found
+
+    def column(self, measure: str) -> str:
+        """The title of a measure among the results."""
+        return measure if measure in self.measures else columns.title(*columns.parsed(measure))
 
     @property
-    def _parameters(self) -> dict[str, Any]:
-        buffer = self.model.buffer
-        return self.model.parameters | ({} if buffer is None else {"buffer": buffer})
+    def fixed(self) -> dict[str, Any]:
+        """The parameters that the job itself gives."""
+        if not self.builder:
+            given = {key: getattr(self.model, key) for key in self.model.adjustable}
+            return _given(given)
+        return self.model.parameters | _given({"buffer": self.model.buffer})
+
+    @property
+    def _everything(self) -> dict[str, Any]:
+        return (self.builder.defaults if self.builder else {"buffer": None}) | self.fixed
+
+    @property
+    def _start(self) -> dict[str, Any]:
+        """A value for the target's parameter, if the job leaves it to the search."""
+        if self.target is None or self._everything.get(split(self.target.parameter)[0]) is not None:
+            return {}
+        return {self.target.parameter: self.target.start()}
 
     def with_options(self, levels: list[float] | None = None, **solver: Any) -> Job:
         """The job with other [solver] keys and report levels. None changes nothing."""
@@ -92,7 +168,10 @@ def load_job(path: PathLike, rates: Any = None, **keywords: Any) -> Job:
         model = tables.model.located(file.parent)
         builder = None if model.builder is None else Builder.find(model.builder, file.parent)
         cluster = tables.cluster and tables.cluster.with_profile(file.parent)
-    return Job(file, model, builder, tables.solver, tables.report, tables.sweep, cluster)
+        named = tables.report.measures or {}
+        measures = {name: OwnMeasure.in_file(named[name], file.parent) for name in named}
+        asked = tables.solver, tables.report, tables.sweep, cluster, tables.target, measures
+        return Job(file, model, builder, *asked)
 
 
 def _looks_like_job(path: PathLike) -> bool:
@@ -138,6 +217,7 @@ _SLIPS = {
     "[“”„‘’]": "Use straight quotes.",
     "[\u00a0\u200b\u202f\ufeff]": "The line has an invisible or non-breaking space: retype it.",
     "[−–]": "Use a plain hyphen as the minus sign.",
+    r"^\w+\[.*\]\s*=": 'The name of an entry goes in quotes, as in "peak[2]" = [1, 2].',
     r"\\": "Write paths with forward slashes.",
     r"=\s*[-+]?\d+,\d": "Write numbers with a decimal point and no thousands separator.",
     r"\d[dD][-+]?\d": "Write exponents with e, as in 1.5e-3.",

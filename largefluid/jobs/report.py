@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Annotated, Any, Self
 
 from pydantic import Field, PositiveInt, model_validator
@@ -11,9 +11,9 @@ from pydantic import Field, PositiveInt, model_validator
 from ..analysis import Analysis
 from ..errors import InputError, LargeFluidError
 from ..inexact import Inexact
-from ..measures.distribution import Measured
 from ..measures.level import Level
-from ..tolerances import PSI_TOLERANCE
+from ..model import FluidModel
+from .columns import answer, title
 from .tables import Table
 
 Amount = Annotated[float, Field(ge=0, allow_inf_nan=False)]
@@ -21,6 +21,8 @@ Size = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Probability = Annotated[float, Field(gt=0, lt=1)]
 Measures = dict[str, Any]
 Answers = Iterator[tuple[str, float | None, Inexact]]  # a name, its argument if any, and the value
+
+_SIZED_BY = ("loss_rate", "loss_ratio", "p_empty", "unserved_rate")
 
 
 class Report(Table):
@@ -32,27 +34,35 @@ class Report(Table):
     buffers: list[Size] | None = None
     target_loss_rate: Size | None = None
     target_loss_ratio: Probability | None = None
+    target_p_empty: Probability | None = None
+    target_unserved_rate: Size | None = None
     delay: bool = False
     delay_times: list[Amount] | None = None
     busy_period: bool = False
     transform: list[Amount] | None = None
     reach: list[Size] | None = None
+    measures: dict[str, str] | None = None
 
     @model_validator(mode="after")
     def _has_one_target(self) -> Self:
-        if self.target_loss_rate and self.target_loss_ratio:
-            raise ValueError("Give target_loss_rate or target_loss_ratio, not both.")
+        if len(given := list(self.buffer_target)) > 1:
+            raise ValueError(f"Give target_{given[0]} or target_{given[1]}, not both.")
         return self
+
+    @property
+    def buffer_target(self) -> dict[str, float]:
+        """The keywords of `Level.smallest_buffer`."""
+        return {name: bound for name in _SIZED_BY if (bound := getattr(self, f"target_{name}"))}
 
     def check(self, model: Any) -> None:
         """Refuse, before any work, the questions that this model cannot answer."""
-        asked, source = {key for key, value in self if value}, Analysis(model)._source
-        if not source.has_psi and (extra := asked & {"reach", "transform"}):
+        asked = {key for key, value in self if value}
+        if not isinstance(model, FluidModel) and (extra := asked & {"reach", "transform"}):
             raise InputError(
                 f"{min(extra)!r} in [report] is not available for a model with regimes or "
                 "boundary generators. Leave it out."
             )
-        if source.model.regimes[0].input_rates is None and (
+        if model.regimes[0].input_rates is None and (
             extra := asked & {"target_loss_ratio", "delay", "delay_times"}
         ):
             raise InputError(
@@ -84,8 +94,8 @@ def evaluate(analysis: Analysis, report: Report) -> Measures:
     unanswered: dict[str, str] = {}
 
     def record(answers: Answers) -> None:
-        for name, x, answer in list(answers):
-            for table, number in ((found, answer.value), (errors, answer.relative_error)):
+        for name, x, one in list(answers):
+            for table, number in ((found, one.value), (errors, one.relative_error)):
                 if x is None:
                     table[name] = float(number)
                 else:
@@ -108,14 +118,14 @@ def flatten(measures: Measures) -> dict[str, float]:
     columns: dict[str, float] = {}
     for name, value in measures.items():
         if isinstance(value, list):
-            columns |= {f"{name}({x:.15g})": y for x, y in value}
+            columns |= {title(name, x): y for x, y in value}
         elif not isinstance(value, dict):
             columns[name] = value
-    return columns
+    return columns | measures.get("measures", {})
 
 
 def _basics(level: Level, report: Report) -> Answers:
-    for name in ("mean", "p_empty", *(_losses(level) if level.buffer else [])):
+    for name in ("mean", "p_empty", *(_losses(level._source.model) if level.buffer else [])):
         yield name, None, level._inexact(name)
     for x, mass in level.atoms.items():
         yield "atoms", x, Inexact.within(mass, level.error("cdf", x))
@@ -128,58 +138,41 @@ def _further(analysis: Analysis, report: Report, has_law: bool) -> dict[str, Ans
     """The questions that may be refused one by one. None is put until its answers are read."""
     source = analysis._source
 
-    def each(name: str, subject: Callable[[], Measured], measure: str, arguments: Any) -> Answers:
-        for x in arguments or ():
-            yield name, x, subject()._inexact(measure, x)
+    def each(name: str, arguments: Any = (None,)) -> Answers:
+        return ((name, x, answer(analysis, name, x)) for x in arguments or ())
 
     def delay() -> Answers:
-        yield "delay_mean", None, analysis.delay()._inexact("mean")
-        yield from each("delay_sf", analysis.delay, "sf", report.delay_times)
-        yield from each("delay_isf", analysis.delay, "isf", report.tail_probabilities)
-        yield from each("delay_moments", analysis.delay, "moment", report.moments)
-
-    def decay_rate() -> Answers:
-        yield "decay_rate", None, analysis.stationary()._inexact("decay_rate")
-
-    def busy_period() -> Answers:
-        yield "busy_period", None, analysis._inexact("busy_period")
+        yield from each("delay_mean")
+        yield from each("delay_sf", report.delay_times)
+        yield from each("delay_isf", report.tail_probabilities)
+        yield from each("delay_moments", report.moments)
 
     def by_buffer() -> Answers:
         for size in report.buffers or ():
             level = Level(source, source.model.with_buffer(size).buffer)
-            for name in ("mean", *_losses(level)):
+            for name in ("mean", *_losses(source.model), "p_empty", "unserved_rate"):
                 yield f"{name}_by_buffer", size, level._inexact(name)
 
     def smallest_buffer() -> Answers:
         # An unstable queue has no law of its own to ask, and one for any buffer will do.
         level = analysis.stationary() if has_law else Level(source, sum(source.sizing(math.inf)))
-        target = {"loss_rate": report.target_loss_rate, "loss_ratio": report.target_loss_ratio}
-        yield "smallest_buffer", None, level._inexact("smallest_buffer", **target)
+        yield "smallest_buffer", None, level._inexact("smallest_buffer", **report.buffer_target)
 
     questions = {
-        "decay_rate": (has_law and not analysis.model.buffer, decay_rate()),
-        "isf": (has_law, each("isf", analysis.stationary, "isf", report.tail_probabilities)),
-        "moments": (has_law, each("moments", analysis.stationary, "moment", report.moments)),
+        "decay_rate": (has_law and not analysis.model.buffer, each("decay_rate")),
+        "unserved_rate": (analysis.model.buffer, each("unserved_rate")),
+        "isf": (has_law, each("isf", report.tail_probabilities)),
+        "moments": (has_law, each("moments", report.moments)),
         "delay": (has_law and (report.delay or report.delay_times), delay()),
-        "busy_period": (has_law and report.busy_period, busy_period()),
+        "busy_period": (has_law and report.busy_period, each("busy_period")),
         "buffers": (True, by_buffer()),
-        "smallest_buffer": (report.target_loss_rate or report.target_loss_ratio, smallest_buffer()),
-        "reach": (True, each("reach", lambda: analysis, "reach_probability", report.reach)),
-        "transform": (True, (_mean_transform(analysis, s) for s in report.transform or ())),
+        "smallest_buffer": (report.buffer_target, smallest_buffer()),
+        "reach": (True, each("reach", report.reach)),
+        "transform": (True, each("transform", report.transform)),
     }
     return {name: answers for name, (is_asked, answers) in questions.items() if is_asked}
 
 
-def _losses(level: Level) -> list[str]:
-    has_input = level._source.model.regimes[0].input_rates is not None
+def _losses(model: Any) -> list[str]:
+    has_input = model.regimes[0].input_rates is not None
     return ["p_full", "loss_rate", *["loss_ratio"] * has_input]
-
-
-def _mean_transform(analysis: Analysis, s: float) -> tuple[str, float, Inexact]:
-    """Ψ(s) in one number: its row sums, averaged with the stationary flows π c as weights."""
-    problem = analysis._source.problem
-    flow = (problem.balance.weights * problem.model.rates)[problem.model.rising]
-    if not flow.any():
-        raise InputError("The level never rises, so there is no return to transform.")
-    sums = problem.backend.fetch(analysis.return_transform(s).sum(axis=1))
-    return "transform", s, Inexact.within(flow @ sums / flow.sum(), PSI_TOLERANCE)

@@ -15,14 +15,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .._version import __version__
-from ..analysis import Model
-from ..errors import StoreError
+from ..analysis import Analysis, Model
+from ..errors import InputError, StoreError
 from ..files.destination import Destination
 from ..files.store import is_finished, load_result, strict, write_store
 from ..solvers.options import Step
 from .evaluation import Evaluation, Summary, analysis_of
 from .job import Job
 from .plan import refuse_if_too_large
+from .targeting import Targeting
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -39,8 +40,13 @@ class Run:
         self.job, self._show = job, show
         self._folder: Destination | None = None
         self.say("building the model")
-        self.model: Model = job.build()
-        job.report.check(self.model)
+        job.check_parameters()
+        self._changes: dict[str, Any] = {}
+        self._target: Summary = {}
+        # With a target, the model is known only after the search.
+        self.model: Any = None if job.target else job.build()
+        if self.model:
+            job.report.check(self.model)
 
     def summary(self, connection: Connection) -> Summary:
         """Solve, and keep nothing but the summary."""
@@ -98,14 +104,32 @@ class Run:
             write_store(draft, variables, attributes, client)
         return strict(evaluation.summary)
 
+    def _search(self, client: Client | None) -> None:
+        job, target = self.job, self.job.target
+        if target is None or self._target:
+            return
+
+        def analyse(model: Model) -> Analysis:
+            job.report.check(model)
+            return Analysis._of(model, job.solver.keywords | {"client": client})
+
+        self.say(f"searching for the {target.parameter} with {target}")
+        found, _ = Targeting(job, {}, analyse, self.say).run()
+        self.model, self._changes = found.model, {target.parameter: found.value}
+        facts = {key: getattr(found, key) for key in ("value", "extreme", "achieved", "solves")}
+        self._target = {"target": target.model_dump(exclude_none=True) | facts}
+
     def _evaluate(self, client: Client | None, folder: Destination | None) -> Evaluation:
+        self._search(client)
         place = f"on {len(client.nthreads())} Dask workers" if client else "in this process"
         self.say(f"solving {self.model.phases:,} phases {place}")
         checkpoint = folder and folder.checkpoints
         keywords = {"client": client, "callback": self._step, "checkpoint": checkpoint}
         analysis = analysis_of(self.job, self.model, keywords)
         refuse_if_too_large(self.job, analysis, folder.out if folder else None, client)
-        return Evaluation(self.job, analysis, self.say)
+        evaluation = Evaluation(self.job, analysis, self._changes, self.say)
+        evaluation.summary |= self._target
+        return evaluation
 
     def _step(self, step: Step) -> None:
         total = step.expected and max(step.expected, step.index)
@@ -130,8 +154,16 @@ def finished_summary(
     folder.check(overwrite)
     if overwrite or not is_finished(folder.out):
         return None
-    result, wanted = load_result(folder.out), _request(job, model)
+    result = load_result(folder.out)
     stored = result.attributes
+    if stored.get("target") != _target(job):
+        raise _holds(folder, "another [target]")
+    if job.target:
+        try:
+            model = job.build(**{job.target.parameter: result.summary["target"]["value"]})
+        except InputError:
+            raise _holds(folder, "another model") from None
+    wanted = _request(job, model)
     # Earlier releases read no names from DataFrames or .sta files.
     labels = wanted["labels"], _labels(model, None)
     if stored["fingerprint"] != wanted["fingerprint"] or stored["labels"] not in labels:
@@ -145,7 +177,11 @@ def finished_summary(
         other = f"this model with other options ({', '.join(changed)})"
     else:
         return result.summary
-    raise StoreError(
+    raise _holds(folder, other)
+
+
+def _holds(folder: Destination, other: str) -> StoreError:
+    return StoreError(
         f"{folder.out} holds the finished result of {other}. Choose another --out, or give "
         "--overwrite to replace it."
     )
@@ -158,9 +194,22 @@ def _request(job: Job, model: Model) -> dict[str, Any]:
             "fingerprint": model.fingerprint,
             "labels": _labels(model, model.given_names),
             "options": job.solver.model_dump(mode="json", exclude_none=True),
-            "report": job.report.model_dump(exclude_defaults=True),
+            "report": job.report.model_dump(exclude_defaults=True) | _own_measures(job),
         }
+        | ({"target": _target(job)} if job.target else {})
     )
+
+
+def _target(job: Job) -> dict[str, Any] | None:
+    return job.target and strict(job.target.model_dump(exclude_none=True))
+
+
+def _own_measures(job: Job) -> dict[str, str]:
+    """A measure depends on its code, and on parameters that may leave the model as it is."""
+    return {
+        f"measure {name}": hashlib.sha256(repr((own.source, job.fixed)).encode()).hexdigest()
+        for name, own in job.measures.items()
+    }
 
 
 def _labels(model: Model, names: tuple[str, ...] | None) -> str:

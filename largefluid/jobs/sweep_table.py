@@ -6,7 +6,7 @@ import difflib
 import glob
 import math
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from dataclasses import dataclass
 from decimal import Decimal
 from pathlib import Path
@@ -58,6 +58,14 @@ def check_points(lengths: Iterable[int]) -> None:
             f"The sweep has at least {points:,} points, and the limit is {MOST_POINTS:,}. "
             "Take fewer values of each parameter, or list the cases that matter."
         )
+
+
+def known_length(values: Any) -> int:
+    """How many values there are, if that can be told without listing them, and otherwise 1."""
+    if isinstance(values, range):  # whose `len` overflows
+        return (values[-1] - values[0]) // values.step + 1 if values else 0
+    is_list = isinstance(values, Sized) and not isinstance(values, str | Mapping)
+    return len(values) if is_list and getattr(values, "ndim", None) != 0 else 1
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from ..errors import LargeFluidError, ResourceError
 from .grid import Point
 from .identity import pack, unpack
 from .recipe import Recipe
-from .row import Row, solved
+from .row import Row
 
 Batch = list[tuple[str, Point]]
 Finished = list[tuple[str, Row]]
@@ -58,7 +58,7 @@ def _solve_batch(recipe: bytes, run: str, name: str, points: bytes) -> list[Row]
     with threadpool_limits(1):
         for point in unpack(points):
             rows.append(prepared.row(point, room))
-            if rows[-1].unsolved is not None or time.monotonic() > deadline:
+            if rows[-1].is_too_large or time.monotonic() > deadline:
                 break
     return rows
 
@@ -94,7 +94,7 @@ class Dispatch:
         self.running: dict[Future, Batch] = {}
         self.returned: deque[Batch] = deque()
         self.suspects: Batch = []
-        self.oversized: Finished = []
+        self.oversized: Batch = []
 
     def __iter__(self) -> Iterator[Finished]:
         arrivals = as_completed(loop=self.client.loop)
@@ -149,8 +149,9 @@ class Dispatch:
         rest = batch[len(rows) :]
         self.returned.extend(rest[k : k + self.size] for k in range(0, len(rest), self.size))
         keyed = [(key, row) for (key, _), row in zip(batch, rows, strict=False)]
-        if rows[-1].unsolved is not None:
-            self.oversized.append(keyed.pop())
+        if rows[-1].is_too_large:
+            keyed.pop()
+            self.oversized.append(batch[len(keyed)])
         return keyed
 
     def _result(self, future: Future) -> tuple[list[Row] | None, float]:
@@ -171,10 +172,9 @@ class Dispatch:
         Event(f"{future.key}-begun", self.client).clear()
         return outcome
 
-    def _solve_tiled(self, key: str, built: Row) -> tuple[str, Row]:
-        row = solved(self.recipe.job, built.unsolved, client=self.client)
+    def _solve_tiled(self, key: str, point: Point) -> tuple[str, Row]:
+        row = self.recipe.row(point, client=self.client)
         if self.client.status != "running":  # no fault of the point's
             raise ResourceError(_LOST)
         row.reason = f"Too large for one worker, so it ran in tiles. {row.reason}".strip()
-        row.own_inputs, row.shared_inputs = built.own_inputs, built.shared_inputs
         return key, row

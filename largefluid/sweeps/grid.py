@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sized
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from ..errors import InputError
-from ..jobs.sweep_table import MOST_POINTS, check_points
+from ..jobs.sweep_table import MOST_POINTS, check_points, known_length
 
 Point = dict[str, Any]
 
@@ -77,14 +77,6 @@ class Grid:
         for rows in itertools.product(*map(range, self._lengths())):
             chosen = zip(self.factors, rows, strict=True)
             yield {name: factor[name][row] for factor, row in chosen for name in factor}
-
-
-def known_length(values: Any) -> int:
-    """How many values there are, if that can be told without listing them, and otherwise 1."""
-    if isinstance(values, range):  # whose `len` overflows
-        return (values[-1] - values[0]) // values.step + 1 if values else 0
-    is_list = isinstance(values, Sized) and not isinstance(values, str | Mapping)
-    return len(values) if is_list and getattr(values, "ndim", None) != 0 else 1
 
 
 def _listed(values: Any) -> list[Any]:

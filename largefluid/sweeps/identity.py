@@ -1,4 +1,12 @@
-"""What a builder depends on: to tell when it has changed, and to send all of it to workers."""
+"""What a builder depends on: to tell when it has changed, and to send all of it to workers.
+
+The plainer ways each miss a change or cost too much. Source text is lacking at a prompt, and leaves
+out closures and the values of globals. A pickle differs from one process to the next, and names an
+imported function without its code. The fingerprint of each built model would miss nothing of a
+builder, but a resumed sweep would have to build every point again, the one that crashed included,
+and it says nothing of a user's measure or of a target's other trials. Workers also need this walk,
+to be sent the modules that they cannot import.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,9 @@
-"""Which files a builder reads, so that a row can be withdrawn when one of them changes."""
+"""Which files a builder reads, so that a row can be withdrawn when one of them changes.
+
+An audit hook is the one way to see every `open` of one thread, be it NumPy's, pandas' or pathlib's.
+Replacing `builtins.open` would miss most of those, and affect other threads. Python cannot remove
+a hook, so this one is added by the first sweep, and does nothing outside `watching`.
+"""
 
 from __future__ import annotations
 
@@ -50,7 +55,8 @@ def watching(mentioned: Iterable[str]) -> Iterator[Digests]:
     finally:
         _opened.reset(token)
         for path, written in opened.items():
-            if not (written or is_installed(path) or path.startswith(_SYSTEM) or ".pyc" in path):
+            is_compiled = ".pyc" in path or path.endswith((".nbi", ".nbc"))  # by Python or Numba
+            if not (written or is_compiled or is_installed(path) or path.startswith(_SYSTEM)):
                 digests[path] = file_digest(path, unchanged_since=began)
 
 

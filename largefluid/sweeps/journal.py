@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import sqlite3
 from collections.abc import Iterable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -31,6 +31,8 @@ _SCHEMA = f"""
     PRAGMA user_version = {FORMAT};
     COMMIT;
 """
+# A journal of release 0.1 lacks this table, and that release does not mind it.
+_NOTES = "CREATE TABLE IF NOT EXISTS notes (content TEXT)"
 _ROWS = "FROM grid LEFT JOIN results USING (key)"
 
 
@@ -56,33 +58,86 @@ class Journal:
                 if writing:
                     if not version:
                         database.executescript(_SCHEMA)
+                    database.execute(_NOTES)
                     yield cls(database)
                     return
                 # A reader works on a private copy, so that it never holds up a running sweep.
                 with closing(sqlite3.connect("")) as copy:
                     database.backup(copy) if version else copy.executescript(_SCHEMA)
+                    copy.execute(_NOTES)
                     yield cls(copy)
         except sqlite3.DatabaseError as error:
             advice = "If it is damaged, delete it to start afresh."
             raise StoreError(f"The journal {path} cannot be used: {error}. {advice}") from None
 
-    def begin(self, points: Iterable[tuple[str, Point]], retry_failed: bool) -> None:
-        """Take the grid of a new run, and withdraw the results whose input files have changed."""
-        with self._db as db:
-            db.execute("DELETE FROM grid")
-            db.executemany(
-                "INSERT INTO grid (key, parameters) VALUES (?, ?)",
-                ((key, json.dumps(_described(point))) for key, point in points),
-            )
-            db.create_function("digest_of", 1, lambda path: file_digest(json.loads(path)))
-            stale = db.execute("SELECT DISTINCT owner FROM inputs WHERE digest != digest_of(path)")
-            owners = stale.fetchall()
-            db.executemany("DELETE FROM results WHERE key = ?", owners)
-            db.executemany("DELETE FROM inputs WHERE owner = ?", owners)
-            recipes = db.execute("SELECT DISTINCT recipe FROM results").fetchall()
-            db.executemany("DELETE FROM results WHERE recipe = ?", set(recipes) & set(owners))
-            if retry_failed:
-                db.execute("DELETE FROM results WHERE status = 'failed'")
+    def transaction(self) -> AbstractContextManager[Any]:
+        """For the steps that begin a run, from `take_grid` to the withdrawals."""
+        return self._db
+
+    def notes(self) -> dict[str, Any]:
+        """Those of the latest run."""
+        found = self._db.execute("SELECT content FROM notes").fetchone()
+        return json.loads(found[0]) if found else {}
+
+    def take_grid(self, points: Iterable[tuple[str, Point]], notes: dict[str, Any]) -> None:
+        db = self._db
+        db.execute("DELETE FROM notes")
+        db.execute("INSERT INTO notes VALUES (?)", [json.dumps(notes)])
+        db.execute("CREATE TEMP TABLE last AS SELECT key, parameters FROM grid")
+        db.execute("DELETE FROM grid")
+        db.executemany(
+            "INSERT INTO grid (key, parameters) VALUES (?, ?)",
+            ((key, json.dumps(_described(point))) for key, point in points),
+        )
+
+    def recipes(self) -> set[str]:
+        return {recipe for [recipe] in self._db.execute("SELECT DISTINCT recipe FROM results")}
+
+    def adopt(self, old: str, new: str, keys: Iterable[tuple[str, str]]) -> int:
+        """Move rows from one recipe and key to another, and count them."""
+        db, moved = self._db, 0
+        for was, key in keys:
+            query = "UPDATE OR IGNORE results SET key = ?, recipe = ? WHERE key = ?"
+            if db.execute(query, (key, new, was)).rowcount:
+                db.execute("UPDATE OR IGNORE inputs SET owner = ? WHERE owner = ?", (key, was))
+                moved += 1
+        if moved:
+            shared = "SELECT ?, path, digest FROM inputs WHERE owner = ?"
+            db.execute(f"INSERT OR IGNORE INTO inputs {shared}", (new, old))
+        return moved
+
+    def dropped(self) -> int:
+        """How many of the last run's rows this run's table will lack."""
+        query = "FROM last JOIN results USING (key) WHERE key NOT IN (SELECT key FROM grid)"
+        return self._db.execute(f"SELECT count(*) {query}").fetchone()[0]
+
+    def withdraw_changed_inputs(self) -> list[str]:
+        """Forget the results that rest on files which have changed, and name those files."""
+        db = self._db
+        db.create_function("digest_of", 1, lambda path: file_digest(json.loads(path)))
+        stale = db.execute("SELECT owner, path FROM inputs WHERE digest != digest_of(path)")
+        found = stale.fetchall()
+        owners = {(owner,) for owner, _ in found}
+        db.executemany("DELETE FROM results WHERE key = ?", owners)
+        db.executemany("DELETE FROM inputs WHERE owner = ?", owners)
+        recipes = owners & {(recipe,) for recipe in self.recipes()}
+        db.executemany("DELETE FROM results WHERE recipe = ?", recipes)
+        return sorted({json.loads(path) for _, path in found})
+
+    def withdraw_type_errors(self, everywhere: bool) -> None:
+        """3.0 and 3 share a key, but `range` takes only one. Retry where that may be mended."""
+        self._db.execute(
+            "DELETE FROM results WHERE status = 'failed' "
+            "AND (reason LIKE '%TypeError%' OR reason LIKE '%IndexError%') AND (? OR key IN "
+            "(SELECT key FROM (SELECT key, parameters FROM grid EXCEPT SELECT * FROM last)))",
+            [everywhere],
+        )
+
+    def withdraw_failures(self) -> None:
+        self._db.execute("DELETE FROM results WHERE status = 'failed'")
+
+    def pending(self) -> int:
+        return self.counts().get("pending", 0)
 
     def record(self, recipe: str, rows: Iterable[tuple[str, Row]]) -> None:
         with self._db as db:

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import csv
 import re
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .. import plot
 from ..errors import InputError
+from ..jobs.columns import parsed, title
 from ..jobs.tables import nearest
 from .journal import Journal
 
@@ -28,7 +31,7 @@ def write_table(journal: Journal, path: Path) -> None:
     with draft.open("w", newline="", encoding="utf-8", errors="backslashreplace") as file:
         writer = csv.writer(file)
         writer.writerow(map(_cell, titles))
-        writer.writerows([_cell(row.get(title)) for title in titles] for row in journal.rows())
+        writer.writerows([_cell(row.get(name)) for name in titles] for row in journal.rows())
     draft.replace(path)
 
 
@@ -57,21 +60,23 @@ def summary(journal: Journal, out: Path) -> str:
 def figure(
     journal: Journal,
     path: Path,
-    measure: str | None = None,
+    measures: Sequence[str] = (),
     x: str | None = None,
     y: str | None = None,
+    target: float | None = None,
 ) -> Figure:
     """Draw what is asked for, and choose the rest.
 
     That is a heat map if two parameters fill a plane, and otherwise curves against the parameter
-    with the most values.
+    with the most values. A sweep with a target gives trade-off curves.
     """
     parameters, titles = journal.parameters(), journal.titles()
-    measure = measure or _most_telling(titles[len(parameters) :])
-    for name in (measure, x, y):
-        if name is not None and name not in titles:
-            raise InputError(f"The sweep has no column {name!r}. {nearest(name, titles, 'column')}")
-    table = journal.columns([*parameters, "status", measure, *filter(None, (x, y))])
+    usual = {} if measures else journal.notes().get("figure", {})
+    usual = usual if usual.get("measure") in titles else {}
+    measures = measures or [usual.get("measure") or _most_telling(titles[len(parameters) :])]
+    measures = [_column(name, titles) for name in measures]
+    x, y = (name and _column(name, titles) for name in (x, y))
+    table = journal.columns([*parameters, "status", *measures, *filter(None, (x, y))])
     if not table["status"]:
         raise InputError("The sweep has no points yet.")
     sizes = {name: len(set(table[name])) for name in parameters}
@@ -80,11 +85,23 @@ def figure(
         x = max(others, key=sizes.__getitem__)
         rest = [name for name in others if name != x and sizes[name] > 1]
         fills_plane = len(rest) == 1 and sizes[x] * sizes[rest[0]] == len(table[x])
-        if y is None and fills_plane and sizes[rest[0]] > _MOST_CURVES:
+        if y is None and fills_plane and sizes[rest[0]] > _MOST_CURVES * (1 + ("title" in usual)):
             y = rest[0]
+    more: dict[str, Any] = {"target": target, "title": usual.get("title"), "path": path}
     if y is not None:
-        return plot.heatmap(table, x, y, measure, path=path)
-    return plot.curve(table, x, measure, path=path)
+        return plot.heatmap(table, x, y, measures, **more)
+    return plot.curve(table, x, measures, **more)
+
+
+def _column(name: str, titles: list[str]) -> str:
+    """The title as the table spells it, which is "isf(1e-09)" for "isf(1e-9)"."""
+    spelt = name
+    if name not in titles:
+        with suppress(InputError):
+            spelt = title(*parsed(name))
+    if spelt not in titles:
+        raise InputError(f"The sweep has no column {name!r}. {nearest(name, titles, 'column')}")
+    return spelt
 
 
 def _most_telling(measures: list[str]) -> str:

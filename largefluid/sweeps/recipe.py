@@ -1,4 +1,4 @@
-"""How one point of a sweep becomes a model."""
+"""All that the points of a sweep have in common, and how one of them becomes a row."""
 
 from __future__ import annotations
 
@@ -6,68 +6,66 @@ import math
 import numbers
 import os
 import warnings
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from .._version import __version__
 from ..errors import InputError, ModelNotice
-from ..jobs.builder import Builder
+from ..jobs.entries import split
 from ..jobs.job import Job
-from ..jobs.model_table import ModelTable
-from ..jobs.report import Report
-from ..jobs.solver_table import SolverTable
 from ..jobs.sweep_table import is_remark_title
 from ..jobs.tables import validated
+from ..jobs.target_table import TargetTable
 from ..keywords import make_options
 from ..notices import collecting, give_notice
-from .grid import Grid, Point, known_length
+from .grid import Grid, Point
 from .identity import Identity
 from .inputs import file_digest, watching
 from .row import Row, failure, solved
 
 _COLUMNS = ("status", "mean", "reason")
 _LABEL = "label"
-_LONGEST_REPORT = 10**6
-
-
-@dataclass(frozen=True)
-class _Loaded(Builder):
-    """A builder that holds its function, so that a worker runs just what was fingerprinted."""
-
-    loaded: Any = None
-
-    @property
-    def function(self) -> Callable[..., Any]:
-        return self.loaded
 
 
 class Recipe:
-    """All that the points of a sweep have in common."""
+    """A job without its grid.
+
+    Attributes:
+        digest: Of all but the parameters, which go into each point's key.
+    """
 
     def __init__(self, job: Job) -> None:
-        if builder := job.builder:
-            loaded = _Loaded(
-                builder.name, builder.file, builder.source, builder.fixed_in, builder.function
-            )
-            job = replace(job, builder=loaded)
-        self.job = replace(job, sweep=None, cluster=None)
         self._over_files = bool(job.sweep and isinstance(job.sweep.root.get("files"), str))
         self._remarks: set[str] = set()
-        self.keywords = job.solver.keywords
-        identity = Identity(
-            [
-                __version__,
-                job.builder and [job.builder.function, job.builder.source],
-                job.model.model_dump(exclude_none=True),
-                job.report.model_dump(exclude_defaults=True),
-                job.solver.model_dump(exclude={"psi", "tile"}, exclude_defaults=True),
-            ]
+        self.job = job = replace(
+            job,
+            builder=job.builder and job.builder.held(),
+            measures={name: measure.held() for name, measure in job.measures.items()},
+            sweep=None,
+            cluster=None,
         )
-        self.digest = identity.digest
-        self._mentioned = {p for p in self._paths(identity.texts) if os.path.isfile(p)}
-        if not job.builder:
+        parameters = {"builder", "parameters", *job.model.adjustable}
+        parts = {
+            "the release of largefluid": __version__,
+            "the builder": job.builder and [job.builder.function, job.builder.source],
+            "the model": job.model.model_dump(exclude=parameters, exclude_none=True),
+            "the report": job.report.model_dump(exclude={"measures"}, exclude_defaults=True),
+            "the solver's options": job.solver.model_dump(
+                exclude={"psi", "tile"}, exclude_defaults=True
+            ),
+            "the target": job.target and job.target.model_dump(),
+            **{f"the measure {k}": [own.function, own.source] for k, own in job.measures.items()},
+        }
+        identities = {name: Identity(_by_value(part)) for name, part in parts.items()}
+        self._parts = {name: identity.digest for name, identity in identities.items()}
+        self._fixed = {name: self._digest(value) for name, value in job.fixed.items()}
+        self.digest = Identity(sorted(self._parts.items())).digest
+        texts = Identity(job.fixed).texts.union(*(each.texts for each in identities.values()))
+        self._mentioned = {path for path in self._paths(texts) if os.path.isfile(path)}
+        if not (job.builder or job.measures):
             self._mentioned.clear()  # largefluid's own readers are always seen
 
     @classmethod
@@ -77,45 +75,18 @@ class Recipe:
         recipe = cls(job)
         return recipe, recipe.fitted(Grid(job.sweep.factors(job.path.parent, recipe._is_remark)))
 
-    @classmethod
-    def of_function(
-        cls,
-        function: Any,
-        fixed: Mapping[str, Any],
-        report: Mapping[str, Any],
-        keywords: Mapping[str, Any],
-    ) -> Recipe:
-        if not callable(function):
-            raise InputError(f"The builder must be a function, such as models.on_off: {function!r}")
-        name = getattr(getattr(function, "func", function), "__name__", type(function).__name__)
-        file = getattr(getattr(function, "__code__", None), "co_filename", None)
-        builder = _Loaded(name, file and Path(file), loaded=function, fixed_in="in fixed=")
-        if "workers" in keywords or "scheduler" in keywords:
-            raise InputError(
-                "From Python, a sweep runs on the workers of a client, as in "
-                "client=distributed.Client(n_workers=2), or Client(address) for a scheduler."
-            )
-        if (
-            misplaced := keywords.keys()
-            & builder.parameters.keys() - SolverTable.model_fields.keys()
-        ):
-            raise InputError(
-                f"{min(misplaced)!r} is the builder's. Give it in the grid or in fixed=."
-            )
-        solver = validated(SolverTable, dict(keywords), "the keywords of sweep")
-        lists = {key: _as_list(key, value) for key, value in report.items()}
-        table = ModelTable(builder=name, parameters=dict(fixed))
-        asked = validated(Report, lists, "report=")
-        return cls(Job(Path("sweep").absolute(), table, builder, solver, asked, None, None))
-
     def fitted(self, grid: Grid) -> Grid:
         """The grid with its names as the model spells them, once they are known to be valid."""
+        job = self.job
         grid = grid.respelled([*dict.fromkeys([*self._parameters, "buffer", _LABEL])])
         self._remarks = set(filter(self._is_remark, grid.names))
-        if taken := set(grid.names) & set(_COLUMNS):
+        searched = [job.target.parameter] if job.target else []
+        if taken := {*grid.names, *searched} & set(_COLUMNS):
             raise InputError(f"{min(taken)!r} is a column of the results. Rename that parameter.")
-        self.job.check_parameters(*self._arguments(next(iter(grid))))
-        make_options(1, **self.keywords)  # a missing PETSc should not fail every point in turn
+        if set(searched) & set(grid.names):
+            raise InputError(f"The target chooses {searched[0]}, so it cannot be swept as well.")
+        job.check_parameters(*self._request(next(iter(grid)))[1])
+        make_options(1, **job.solver.keywords)  # a missing PETSc should not fail every point
         self._notice_split_classes(grid)
         return grid
 
@@ -135,7 +106,7 @@ class Recipe:
 
     def _is_remark(self, title: str) -> bool:
         """Whether a column is only copied to the results, as no parameter goes by its title."""
-        if title.casefold() in map(str.casefold, self._parameters):
+        if split(title)[0].casefold() in map(str.casefold, self._parameters):
             return False
         is_passed_on = self.job.builder and self.job.builder.takes(title)
         return title.casefold() == _LABEL or (is_remark_title(title) and not is_passed_on)
@@ -144,16 +115,46 @@ class Recipe:
     def _parameters(self) -> list[str]:
         return list(self.job.builder.parameters if self.job.builder else self.job.model.adjustable)
 
+    def notes(self, grid: Grid) -> dict[str, Any]:
+        """What a folder keeps of a run: enough to tell the next what changed, and to draw it."""
+        job, figure = self.job, {}
+        if target := job.target:
+            aim = str(target) if target.relation not in grid.names else target.measure
+            figure = {"measure": target.parameter, "title": f"{target.parameter} for {aim}"}
+        elif job.builder and job.builder.name == "energy_storage":
+            figure = {"measure": "unserved_rate"} if not job.report.buffer_target else {}
+        return {
+            "job": str(job.path) if job.path.is_file() else "a call from Python",
+            "parts": self._parts | self._fixed,
+            "spelling": Identity(job.fixed).digest,
+            "figure": figure,
+        }
+
     def key(self, point: Point) -> str:
         """Equal keys mean equal rows, as long as the input files stay as they are."""
-        return Identity([self.digest, sorted(self._arguments(point).items())]).digest
+        own = {name: self._digest(value) for name, value in self.arguments(point).items()}
+        return Identity(repr([self.digest, sorted((self._fixed | own).items())])).digest
 
-    def _arguments(self, point: Point) -> Point:
+    def _digest(self, value: Any) -> str:
+        identity, home = Identity(_by_value(value)), self.job.path.parent
+        is_relative = (not os.path.isabs(t) and os.path.isfile(home / t) for t in identity.texts)
+        return identity.digest + str(home) * any(is_relative)
+
+    def arguments(self, point: Point) -> Point:
+        """What of a point affects its row."""
         arguments = {name: value for name, value in point.items() if name not in self._remarks}
         if self._over_files:
             file = self.job.path.parent / arguments.pop("file")
             arguments |= {"file": str(file)} if self.job.builder else self._companions(file)
         return arguments
+
+    def _request(self, point: Point) -> tuple[Job, Point]:
+        """The job and the changes to its parameters. A target's bound can be swept too."""
+        job, changes = self.job, self.arguments(point)
+        if job.target and (relation := job.target.relation) in changes:
+            table = job.target.model_dump() | {relation: changes.pop(relation)}
+            job = replace(job, target=validated(TargetTable, table, "the sweep"))
+        return job, changes
 
     def _companions(self, file: Path) -> Point:
         """If [model] has a.mtx with a.csv, then b.mtx goes with b.csv."""
@@ -165,28 +166,32 @@ class Recipe:
         return found
 
     def _named(self, point: Point) -> set[str]:
-        return self._paths(Identity(self._arguments(point)).texts)
+        values = [v for v in self.arguments(point).values() if not isinstance(v, int | float)]
+        return self._paths(Identity(values).texts) if values else set()
 
     def _paths(self, texts: set[str]) -> set[str]:
         """Where files of these names might be."""
-        homes = self.job.path, self.job.builder and self.job.builder.file
+        functions = self.job.builder, *self.job.measures.values()
+        homes = self.job.path, *(function and function.file for function in functions)
         folders = {"", *(str(home.parent) for home in homes if isinstance(home, Path))}
         return {os.path.join(folder, text) for text in texts for folder in folders}
 
     def build(self, point: Point) -> Any:
-        return self.job.build(**self._arguments(point))
+        job, changes = self._request(point)
+        return job.build(**changes)
 
-    def row(self, point: Point, room: float = math.inf) -> Row:
-        """Build and solve. A model whose blocks need more than `room` bytes comes back unsolved."""
+    def row(self, point: Point, room: float = math.inf, **keywords: Any) -> Row:
+        """Build and solve, unless the dense blocks need more than `room` bytes."""
         named = self._named(point)
-        with warnings.catch_warnings(action="ignore", category=ModelNotice):  # they go in the row
+        with (
+            warnings.catch_warnings(action="ignore", category=ModelNotice),  # they go in the row
+            watching(named | self._mentioned) as read,
+            collecting() as notices,
+        ):
             try:
-                with watching(named | self._mentioned) as read, collecting() as notices:
-                    model = self.build(point)
+                row = solved(*self._request(point), room, **keywords)
             except Exception as error:
                 row = failure(error)
-            else:
-                row = solved(self.job, model, room)
         untold = [notice for notice in dict.fromkeys(notices) if notice not in row.reason]
         row.reason = " ".join([row.reason, *untold]).strip()
         for path, digest in read.items():
@@ -199,8 +204,15 @@ class Recipe:
         return Row("failed", reason, own_inputs=files)
 
 
-def _as_list(key: str, value: Any) -> Any:
-    if known_length(value) > _LONGEST_REPORT:
-        raise InputError(f"{key!r} in report= is past the limit of {_LONGEST_REPORT:,} values.")
-    value = value.tolist() if hasattr(value, "tolist") else value
-    return list(value) if isinstance(value, tuple | range) else value
+def _by_value(value: Any) -> Any:
+    """With 1.0 as 1, and 0.1 + 0.2 as 0.3, which is where a longer `np.linspace` may put it."""
+    if isinstance(value, float):
+        value = float(value if value.is_integer() else f"{value:.15g}")
+        return int(value) if value.is_integer() else value
+    if isinstance(value, np.integer):
+        return int(value)
+    if type(value) is np.ndarray and value.dtype.kind == "i":
+        return value.astype(float) if np.abs(value).max(initial=0) < 2**53 else value
+    if type(value) in (list, tuple):
+        return type(value)(map(_by_value, value))
+    return {k: _by_value(v) for k, v in value.items()} if type(value) is dict else value

@@ -1,8 +1,9 @@
-"""How the model of one point becomes a row."""
+"""How the model of one point is solved and measured."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,7 +11,8 @@ from ..analysis import Analysis
 from ..errors import LargeFluidError
 from ..jobs.evaluation import no_law
 from ..jobs.job import Job
-from ..jobs.report import evaluate, flatten
+from ..jobs.report import flatten
+from ..jobs.targeting import Targeting
 from ..linalg.backend import InProcess
 from .inputs import Digests
 
@@ -24,11 +26,11 @@ class Row:
     measures: dict[str, float] = field(default_factory=dict)
     own_inputs: Digests = field(default_factory=dict)
     shared_inputs: Digests = field(default_factory=dict)
-    unsolved: Any = None  # a model that was too large for the worker that built it
+    is_too_large: bool = False  # for the worker that tried it
 
 
-class _TooLarge(Exception):
-    """Not a LargeFluidError, which a route would take for a reason to try another."""
+class _TooLarge(BaseException):
+    """Neither a route nor a user's measure must take it for a failure, and handle it."""
 
 
 @dataclass
@@ -41,23 +43,31 @@ class _Bounded(InProcess):
         super().require(size, what, *way_out)
 
 
-def solved(job: Job, model: Any, room: float = math.inf, **keywords: Any) -> Row:
+def solved(job: Job, changes: Mapping[str, Any], room: float = math.inf, **keywords: Any) -> Row:
+    """The row of the job with those changes, at the value that meets its target if it has one."""
+    options = job.solver.keywords | keywords
+    bounded = {"backend": _Bounded(room)} if room < math.inf else {}
     try:
-        bounded = {"backend": _Bounded(room)} if room < math.inf else {}
-        analysis = Analysis._of(model, job.solver.keywords | keywords, **bounded)
-        found, why, balance = (
-            evaluate(analysis, job.report),
-            no_law(analysis),
-            analysis._source.balance,
-        )
+        if job.target is None:
+            return _measured(job, Analysis._of(job.build(**changes), options, **bounded), changes)
+        search = Targeting(job, changes, lambda model: Analysis._of(model, options, **bounded))
+        found, analysis = search.run()
+        chosen = {found.parameter: found.value}
+        row = _measured(job, analysis, {**changes, **chosen})
     except _TooLarge:
-        return Row("failed", unsolved=model)
-    except Exception as error:
-        return failure(error)
+        return Row("failed", is_too_large=True)
+    measures = row.measures | {job.column(job.target.measure): found.achieved}
+    row.measures = chosen | {f"measured_{k}" if k in chosen else k: measures[k] for k in measures}
+    return row
+
+
+def _measured(job: Job, analysis: Analysis, changes: Mapping[str, Any]) -> Row:
+    found = job.evaluate(analysis, job.report, changes)
+    why, balance = no_law(analysis), analysis._source.balance
     unanswered = [f"No {name}: {text}" for name, text in found.get("unanswered", {}).items()]
     found |= {"load": balance.load} if balance else {}
     drift = why and (f"The mean drift is {balance.drift:.6g}." if balance else why)
-    remarks = [drift or "", *unanswered, *getattr(model, "notices", ())]
+    remarks = [drift or "", *unanswered, *analysis.model.notices]
     measures = {name: float(value) for name, value in flatten(found).items()}
     return Row("unstable" if why else "ok", " ".join(remarks).strip(), measures)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
@@ -15,6 +16,7 @@ from .grid import Grid, Point
 from .journal import Journal
 from .output import FIGURE, TABLE, write_table
 from .recipe import Recipe
+from .resuming import resume
 from .row import Row
 
 
@@ -40,7 +42,8 @@ def run(
             _refuse_other_results(folder)
             stack.enter_context(folder.claim(None if is_submitted else refuse_if_submitted))
         journal = stack.enter_context(Journal.open(folder.out if folder else None))
-        journal.begin(((recipe.key(point), point) for point in grid), retry_failed)
+        if changes := resume(journal, recipe, grid, retry_failed):
+            (show or logging.getLogger("largefluid").warning)(changes)
         if folder:  # if this run is cut short, an earlier one's table must not pass for its own
             for name in (TABLE, FIGURE):
                 (folder.out / name).unlink(missing_ok=True)
@@ -61,7 +64,7 @@ def run(
             if progress:
                 progress(done, len(grid))
 
-        count = journal.counts().get("pending", 0)
+        count = journal.pending()
         done = len(grid) - count
         if count:
             missing = (pair for pair in zip(journal.missing(), grid, strict=True) if pair[0])

@@ -1,0 +1,188 @@
+"""A job's [target]: the trials of its model, and what the search makes of them."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from ..analysis import Analysis
+from ..errors import AccuracyError, InputError, NoStationaryLawError, ResourceError, UnstableError
+from ..notices import collecting, give_notice
+from .answer import Answer, TargetError
+from .entries import split, value_of
+from .job import Job
+from .search import Search, Trial, ladder
+
+# Unless `between` says otherwise, a search does not grow a model past both of these.
+_MOST_PHASES, _MOST_GROWTH = 10_000, 30
+
+
+class Targeting:
+    """One search, with some of the job's parameters changed.
+
+    Args:
+        analyse: Gives a model its solver's options.
+        say: Is told of each solve.
+    """
+
+    def __init__(
+        self,
+        job: Job,
+        changes: Mapping[str, Any],
+        analyse: Callable[[Any], Analysis],
+        say: Callable[[str], None] = lambda text: None,
+    ) -> None:
+        assert job.target
+        self.job, self.target, self.changes = job, job.target, dict(changes)
+        self._analyse, self._say = analyse, say
+        self._measures: dict[float, float] = {}
+        self._built: dict[float, tuple[Any, list[str]]] = {}
+        self._kept: dict[float, Analysis] = {}
+        self._solves, self._most_phases = 0, math.inf
+
+    def run(self) -> tuple[Answer, Analysis]:
+        """The answer, and its model's analysis, which may hold a solve already."""
+        target, (low, high) = self.target, self.target.limits
+        start = self._first_accepted()
+        if is_whole := self._is_whole(start):
+            low, high = (
+                f(x) if math.isfinite(x) else x for f, x in ((math.ceil, low), (math.floor, high))
+            )
+            if low > high:
+                raise InputError(f"{target.parameter} is whole, and no such value is in between.")
+        noise = max(self.job.solver.rtol or 0, 1e-9)
+        search = Search(self._trial, start, (low, high), is_whole, noise)
+        if (found := search.run()) is None:
+            raise TargetError(self._why_not(search))
+        x, extreme = found[0].x, "largest" if found[1] > 0 else "smallest"
+        model, notices = self._build(x)
+        for notice in notices:
+            give_notice(notice)
+        answer = Answer(target.parameter, x, extreme, self._measures[x], self._solves, model)
+        return answer, self._kept.get(x) or self._analyse(model)
+
+    def _at(self, x: float) -> dict[str, Any]:
+        return self.changes | {self.target.parameter: x}
+
+    def _build(self, x: float) -> tuple[Any, list[str]]:
+        if x not in self._built:
+            with collecting() as notices:
+                model = self.job.build(**self._at(x))
+            self._built = {k: v for k, v in self._built.items() if k in self._kept}
+            self._built[x] = model, notices
+        return self._built[x]
+
+    def _first_accepted(self) -> float:
+        name, refusals = self.target.parameter, []
+        given = value_of(name, self.job.values(**self.changes))
+        if given is not None and (not isinstance(given, numbers.Real) or isinstance(given, bool)):
+            hint = f" Name one entry, as in {name}[0]." * (not isinstance(given, str | bool))
+            raise InputError(f"A target needs a number, and {name} is {given!r:.60}.{hint}")
+        start = self.target.start(given if given is not None and math.isfinite(given) else None)
+        for x in ladder(start, *self.target.limits):
+            x = (
+                int(x)
+                if float(x).is_integer() and self._is_declared_whole is not False
+                else float(x)
+            )
+            try:
+                model, _ = self._build(x)
+            except InputError as error:
+                refusals.append(error)
+                continue
+            self.job.check_target(model)
+            if self.target.between is None:
+                self._most_phases = max(_MOST_PHASES, _MOST_GROWTH * model.phases)
+            return x
+        raise refusals[0]
+
+    @property
+    def _is_declared_whole(self) -> bool | None:
+        if self.target.whole is not None:
+            return self.target.whole
+        if self.job.builder is None:
+            return False
+        declared = self.job.builder.parameters.get(split(self.target.parameter)[0])
+        words = re.findall(r"\w+", str(declared.annotation) if declared else "float")
+        return False if "float" in words else True if "int" in words else None
+
+    def _is_whole(self, start: float) -> bool:
+        """As declared, or else whether the builder refuses the fractions beside a whole start."""
+        if self._is_declared_whole is not None:
+            return self._is_declared_whole
+        if not isinstance(start, int):
+            return False
+        for x in (start + 0.375, start - 0.375):
+            try:
+                self._build(x)
+            except InputError:
+                continue
+            return False
+        return True
+
+    def _trial(self, x: float) -> Trial:
+        try:
+            model, _ = self._build(x)
+        except (InputError, ResourceError) as error:
+            return Trial(x, why=str(error), is_open=isinstance(error, ResourceError))
+        if model.phases > self._most_phases:
+            why = f"The model has {model.phases:,} phases. To search so far, give `between`."
+            return Trial(x, why=why, is_open=True)
+        analysis, load = self._analyse(model), math.nan
+        try:
+            load = float(balance.load) if (balance := analysis._source.balance) else math.nan
+            value = self.job.measure(self.target.measure, analysis, self._at(x))
+        except UnstableError:
+            return Trial(x, load=load, why="The queue is unstable.")
+        except NoStationaryLawError as error:
+            return Trial(x, why=str(error))
+        except (AccuracyError, ResourceError) as error:
+            self._solves += 1
+            return Trial(x, load=load, why=str(error), is_open=True)
+        self._solves += 1
+        self._measures[x] = value
+        self._say(f"{self.target.parameter} = {x:.9g} gives {self.target.measure} = {value:.6g}")
+        trial = Trial(x, self._excess(value), load, "The measure is NaN." * math.isnan(value))
+        if trial.meets:
+            self._kept = {x: analysis}
+        return trial
+
+    def _excess(self, value: float) -> float:
+        bound, sign = self.target.bound, 1 if self.target.relation == "at_most" else -1
+        if bound <= 0 or math.isnan(value):
+            return sign * (value - bound)
+        if abs(value - bound) < bound / 2:  # so that rounding cannot change the sign
+            return sign * math.log1p((value - bound) / bound)
+        return sign * (math.log(value) - math.log(bound) if value > 0 else -math.inf)
+
+    def _why_not(self, search: Search) -> str:
+        target, name = self.target, self.target.parameter
+        trials, answered = search.trials, search.answered
+        span = f"from {trials[0].x:.6g} to {trials[-1].x:.6g}"
+        if not answered:
+            first = next((t for t in trials if t.is_open or t.load > 0), trials[0])
+            return (
+                f"No {name} gives {target}: none of those tried, {span}, has that measure. "
+                f"At {first.x:.6g}: {first.why} Change another parameter, or give `between`."
+            )
+        span = f"from {answered[0].x:.6g} to {answered[-1].x:.6g}"
+        meeting = [trial for trial in answered if trial.meets]
+        best = min(meeting or answered, key=lambda trial: abs(trial.excess))
+        nearest = f"{self._measures[best.x]:.6g}, at {name} = {best.x:.9g}"
+        k = trials.index(best)
+        beside = [t for t in trials[max(k - 1, 0) : k + 2] if t.is_open]
+        beyond = f" There is no answer at {beside[0].x:.9g}: {beside[0].why}" if beside else ""
+        if not meeting:
+            return (
+                f"No {name} {span} gives {target}. The nearest is {nearest}.{beyond} "
+                "Relax the target, or change another parameter."
+            )
+        if len(meeting) < len(answered):
+            return f"The last {name} with {target} cannot be told. It is {nearest}.{beyond}"
+        return (
+            f"Every {name} that was tried, {span}, gives {target}, so none is the last to do so. "
+            f"The nearest is {nearest}.{beyond} Tighten the target, or give `between`."
+        )
