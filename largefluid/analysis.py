@@ -16,6 +16,7 @@ from .files.checkpoint import CheckpointFolder
 from .inexact import Inexact
 from .keywords import Keywords, make_options
 from .measures import passage
+from .measures.adjoint.gradient import Gradient, gradient
 from .measures.brownian import Brownian
 from .measures.delay import Delay, Service
 from .measures.distribution import Measured, measure
@@ -72,6 +73,16 @@ class Analysis(Measured):
     def stationary(self) -> Level:
         """The stationary distribution of the level. See `largefluid.stationary`."""
         return self._level
+
+    def gradient(self, measure: str, argument: float | None = None) -> Gradient:
+        """A measure's derivatives by every number in the model. See `largefluid.gradient`."""
+        self.model.regimes[0].require_no_noise("A gradient")
+        if not self._source.has_psi:
+            raise InputError(
+                "A gradient is not available for a model with regimes or boundary generators. "
+                "Sweep the parameter instead."
+            )
+        return gradient(self._level, measure, argument)
 
     def delay(self) -> Delay:
         """The time that a drop spends in the buffer. See `largefluid.delay`."""

@@ -8,6 +8,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from .analysis import Analysis, Model
 from .keywords import Keywords
+from .measures.adjoint.gradient import Gradient
 from .measures.delay import Delay
 from .measures.level import Level
 from .model import FluidModel
@@ -55,6 +56,35 @@ def stationary(model: Model, **keywords: Unpack[Keywords]) -> Level:
         UnstableError: The buffer is unlimited and the mean drift is not negative.
     """
     return Analysis._of(model, keywords).stationary()
+
+
+def gradient(
+    model: FluidModel, measure: str, argument: float | None = None, **keywords: Unpack[Keywords]
+) -> Gradient:
+    """Compute a measure's derivatives by every transition rate, net rate and the buffer size.
+
+    One adjoint problem gives them all, however many there are.
+
+    Args:
+        model: A model without regimes or variances.
+        measure: A measure of the `Level`, by name: "mean", "moment", "var", "std", "sf", "cdf",
+            "isf", "ppf", "p_empty", "p_full", "loss_rate", "loss_ratio" or "unserved_rate".
+        argument: The level, probability or order, if the measure takes one.
+        keywords: Those of `solve`. Without `rtol`, the gradient is accurate to 1e-6.
+
+    Raises:
+        InputError: The measure or the model has no gradient.
+        UnstableError: The buffer is unlimited and the mean drift is not negative.
+        AccuracyError: The estimated error is too large, as when the transition rates span more
+            than about eight decades.
+
+    Example:
+        >>> model = lf.FluidModel([[-2, 2], [1, -1]], [1, -1])
+        >>> slope = lf.gradient(model, "sf", 10.0)
+        >>> (slope.rates / slope.value).round(4)
+        array([20.5, 10.5])
+    """
+    return Analysis._of(model, keywords).gradient(measure, argument)
 
 
 def delay(model: Model, **keywords: Unpack[Keywords]) -> Delay:

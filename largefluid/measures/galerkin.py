@@ -84,7 +84,9 @@ class Galerkin(Law):
         # A mean has about the square of the basis's error, and tails ask for more when they come.
         size = space.size_for(30 * max(self.tolerance, 1e-6))
         self._walls: dict[int, Array] = {}
-        self.expansion = Expansion(space, system.scale, size, self.tolerance / 10, key)
+        self.expansion = Expansion(
+            space, system.inflow(system.scale), size, self.tolerance / 10, key
+        )
 
     @property
     def iterations(self) -> int:  # type: ignore[override]

@@ -81,11 +81,11 @@ def subdivide(model: FluidModel, width: float) -> tuple[float, int]:
     return math.ldexp(width, -doublings), doublings
 
 
-def climb(problem: Problem, height: float) -> Iterator[Seam]:
+def climb(problem: Problem, height: float, grain: float = 0.0) -> Iterator[Seam]:
     """The seams of the strips of 2, 4, 8, ... times that height."""
-    strip = start(problem, height / 2, height / 2, grain=0.0)
+    strip = start(problem, height / 2, height / 2, grain)
     for step in count(1):
-        seam = Seam(strip, problem.backend, grain=0.0)
+        seam = Seam(strip, problem.backend, grain)
         height *= 2
         # Any real drift carries more than this across a strip, in one direction or the other.
         if max(map(np.max, seam.across)) < SMALLEST_MARGIN / 2:
@@ -97,9 +97,6 @@ def climb(problem: Problem, height: float) -> Iterator[Seam]:
 
 class Layer:
     """One regime between two levels. An unlimited one ends where no excursion gets across.
-
-    A flow is a row over the rising phases followed by the falling ones. In an inflow, the first
-    enter at the bottom and the second at the top.
 
     Attributes:
         strip: The whole layer, seen from outside.
@@ -152,14 +149,14 @@ class Layer:
         beyond = (x >= self.width)[:, None]
         x = np.minimum(x, self.width)
         for seam, half in self._descent():
-            lower, upper = self._halves(seam, flows)
+            lower, upper = seam.halves(flows)
             high = x >= half
             x, high = x - half * high, high[:, None]
             flows = lower + upper
             flows[0] += lower[1] * high
             flows[1] = np.where(high, upper[1], lower[1])
             flows[2] += upper[1] * ~high
-        bottom, top = self._faces(flows)
+        bottom, top = self.seams[0].strip.faces(flows)
         x, h = x[:, None], self.height
         here = bottom[1] * (1 - x / h) + top[1] * (x / h)
         below = (h * (bottom[0] + top[0]) + x * (bottom[1] + here)) / 2
@@ -175,9 +172,9 @@ class Layer:
         powers, outward = np.arange(order + 1.0), slice(None, None, -1 if downward else 1)
         flows = np.outer(distance**powers, inflow)
         for seam, half in self._descent():
-            near, far = self._halves(seam, flows)[outward]
+            near, far = seam.halves(flows)[outward]
             flows = near + binomial_shift(half, order).T @ far
-        near, far = self._faces(flows)[outward]
+        near, far = self.seams[0].strip.faces(flows)[outward]
         lag = np.abs(powers[:, None] - powers)
         weights = binomial_shift(self.height, order).T * self.height / (lag + 2)
         return self._by_phase(weights / (lag + 1) @ near + weights @ far)
@@ -202,32 +199,8 @@ class Layer:
         for k in reversed(range(len(self.seams))):
             yield self.seams[k], math.ldexp(self.height, k)
 
-    def _halves(self, seam: Seam, inflow: Array) -> tuple[Array, Array]:
-        """The inflows of a strip's lower and upper half."""
-        E, G, H, F = seam.strip
-        rising, falling = self._sides(inflow)
-        down = falling @ F
-        up = (rising @ E + down @ H) @ seam.visits
-        return _like(inflow, rising, down + up @ G), _like(inflow, up, falling)
-
-    def _faces(self, inflow: Array) -> tuple[Array, Array]:
-        """The flows across the bottom and the top of the thinnest strip."""
-        E, G, H, F = self.seams[0].strip
-        rising, falling = self._sides(inflow)
-        return (
-            _like(inflow, rising, rising @ G + falling @ F),
-            _like(inflow, rising @ E + falling @ H, falling),
-        )
-
-    def _sides(self, flows: Array) -> list[Array]:
-        return np.hsplit(flows.reshape(-1, flows.shape[-1]), [self.split])
-
     def _by_phase(self, flows: Array) -> Array:
         return self.censored.to_phases(flows / self.censored.speed)[:, : self.phases]
-
-
-def _like(flows: Array, rising: Array, falling: Array) -> Array:
-    return np.hstack([rising, falling]).reshape(flows.shape)
 
 
 def _diagonal(A: Array, i: Array, j: Array) -> Array:

@@ -10,6 +10,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
+
 from .._types import Array, Matrix
 from ..linalg.backend import Backend
 from ..tolerances import GRAIN
@@ -24,6 +26,18 @@ class Strip(NamedTuple):
     def mirrored(self) -> Strip:
         """The same strip, upside down."""
         return Strip(self.F, self.H, self.G, self.E)
+
+    def faces(self, inflow: Array) -> tuple[Array, Array]:
+        """The flows across the bottom and the top.
+
+        A flow's last axis has the rising phases and then the falling ones. In an inflow, the first
+        enter at the bottom and the second at the top.
+        """
+        rising, falling = _sides(inflow, self)
+        return (
+            _like(inflow, rising, rising @ self.G + falling @ self.F),
+            _like(inflow, rising @ self.E + falling @ self.H, falling),
+        )
 
 
 class Seam:
@@ -70,6 +84,14 @@ class Seam:
         up, down = self._through
         return divide(G2, up + sums(G2), self.grain), divide(H2, down + sums(H2), self.grain)
 
+    def halves(self, inflow: Array) -> tuple[Array, Array]:
+        """The inflows of the lower and the upper strip, from that of the stack."""
+        E, G, H, F = self.strip
+        rising, falling = _sides(inflow, self.strip)
+        down = falling @ F
+        up = (rising @ E + down @ H) @ self.visits
+        return _like(inflow, rising, down + up @ G), _like(inflow, up, falling)
+
     def further(self) -> list[Array]:
         """`up` and `down` of the next seam, as far as G and H have settled."""
         return self.backend.vectors(*self._eventually(*self._through))
@@ -78,6 +100,14 @@ class Seam:
         """From the probabilities of leaving at the first try to those of leaving in the end."""
         G, H, M = self.strip.G, self.strip.H, self.visits
         return M @ rises, falls + H @ (M @ (G @ falls))
+
+
+def _sides(flows: Array, strip: Strip) -> list[Array]:
+    return np.hsplit(flows.reshape(-1, flows.shape[-1]), [strip.E.shape[0]])
+
+
+def _like(flows: Array, rising: Array, falling: Array) -> Array:
+    return np.hstack([rising, falling]).reshape(flows.shape)
 
 
 def normalized(

@@ -54,6 +54,12 @@ class Space:
         self.inner, self.options, self.steps = inner, options, 0
         self._bases: dict[int, Basis] = {}
 
+    def of(self, system: System, inner: Choice[Inner]) -> Space:
+        """The same bases, for another system."""
+        other = Space(system, self.exponents, self.errors, self.height, inner, self.options)
+        other._bases = self._bases
+        return other
+
     def size_for(self, error: float) -> int:
         return min(LANES * (1 + int(np.sum(self.errors > error)) // LANES), MOST_EXPONENTS - LANES)
 
@@ -69,25 +75,34 @@ class Space:
 
 
 class Expansion:
-    """The coefficients of the tail that has the given values at level zero.
+    """The coefficients that solve the system for one right-hand side.
 
     Args:
+        inflow, shape: Its factor in each row, and its coefficients on a basis. Those are b₀ for a
+            tail that is given at level zero.
         size, tolerance: The exponentials to begin with, and the iteration's error relative to Z.
         key: The name under which Z is saved in the checkpoints, if it is to be.
 
     Attributes:
         Z: A row of coefficients for each row of the system.
+        coarse: The number of exponentials before the last stage.
         change: What the last stage added to Z.
         measured: Its size, relative to Z's.
         hidden: The relative error that the iteration may have left in slow modes, unseen by that.
     """
 
     def __init__(
-        self, space: Space, given: Array, size: int, tolerance: float, key: str | None = None
+        self,
+        space: Space,
+        inflow: Array,
+        size: int,
+        tolerance: float,
+        key: str | None = None,
+        shape: Callable[[Basis], Array] = lambda basis: basis.ends[0],
     ) -> None:
         self.space, self.system, self.tolerance = space, space.system, tolerance
         self.panels = panels = self.system.panels
-        self.inflow = panels.rows(np.maximum(self.system.c, 0) * given)
+        self.inflow, self.shape = panels.rows(inflow), shape
         self._key, self._checkpoints = key or "", key and space.options.checkpoints
         saved = self._checkpoints and self._checkpoints.restore(self._key, panels.backend)
         self.change: Any = None
@@ -113,6 +128,17 @@ class Expansion:
             2 if self.measured < rounding(1) else self._stalls + (not self.measured < before / 2)
         )
         return True
+
+    def follow(self, other: Expansion) -> None:
+        """Take the stages that another expansion on the same bases has gone on to."""
+        self.tolerance = other.tolerance
+        self._stages(other.coarse)
+
+    def table(self, is_coarse: bool = False) -> Array:
+        """Z in this process, or Z as it was before the last stage."""
+        backend = self.panels.backend
+        Z = backend.fetch(backend.export(self.Z))
+        return Z - backend.fetch(backend.export(self.change)) if is_coarse else Z
 
     def values(self, functional: Array) -> Array:
         """In each row, given the functional's values on the basis."""
@@ -143,7 +169,8 @@ class Expansion:
                 self._grow(size)
                 self.space.inner.answer(partial(self._converge, measuring=False))
                 self.hidden = self._left
-            self._grow(self.space.size_after(self.basis.size))
+            self.coarse = self.basis.size
+            self._grow(self.space.size_after(self.coarse))
             self.space.inner.answer(partial(self._converge, measuring=True))
             self.measured = self.panels.norm(self.change) / self.panels.norm(self.Z)
 
@@ -157,8 +184,9 @@ class Expansion:
         solver, norm, previous = inner(self.basis), self.panels.norm(self.Z), math.inf
         # The stage before has dealt with slow modes. New exponentials excite only fast ones.
         amplification = 1.0 if measuring else solver.amplification
+        shape = np.ascontiguousarray(self.shape(self.basis))
         while True:
-            R = self.system.residual(self.basis, self.inflow, self.Z, solver.dtype)
+            R = self.system.residual(self.basis, self.inflow, shape, self.Z, solver.dtype)
             target = self.tolerance * norm / amplification
             change, first, last, growth = solver.correction(
                 R, target, self._progress(solver, measuring)

@@ -170,9 +170,18 @@ def rescale(lo: int, hi: int, chain: Any, rates: Any, scale: Any, pace: Any) -> 
 
 @kernel
 def residual(
-    lo: int, hi: int, row: Any, chain: Any, level: Any, balance: Any, given: Any, Z: Any, R: Any
+    lo: int,
+    hi: int,
+    row: Any,
+    chain: Any,
+    level: Any,
+    balance: Any,
+    given: Any,
+    shape: Any,
+    Z: Any,
+    R: Any,
 ) -> None:
-    """R ← inflow·b₀ − MZ, in double precision. `balance` is (scale, leak) of a `System`.
+    """R ← inflow·shape − MZ, in double precision. `balance` is (scale, leak) of a `System`.
 
     The generator acts as Σ Nᵢⱼ(zⱼ − zᵢ) in the unscaled unknowns. So no rounding of its diagonal
     leaks probability, which heavy traffic and stiffness would magnify.
@@ -181,7 +190,7 @@ def residual(
     for i in range(lo, hi):
         for k in range(0, m, LANES):
             z = load(Z, i * m + k)
-            flow = inflow[i] * load(level, m + k) - c[i] * load(level, k) * swapped(z)
+            flow = inflow[i] * load(shape, k) - c[i] * load(level, k) * swapped(z)
             store(row, k, flow - leak[i] * z)
         for end in range(m, level.size, m):
             value = like(Z, 0)

@@ -105,7 +105,10 @@ class Products:
             return np.zeros(side.size)
         unit = np.abs(given).max()
         found = Expansion(
-            space, (given / unit)[system.order], space.size_for(self.tolerance), self.tolerance / 10
+            space,
+            system.inflow((given / unit)[system.order]),
+            space.size_for(self.tolerance),
+            self.tolerance / 10,
         )
         while True:
             basis = found.basis

@@ -105,11 +105,15 @@ class System:
         self.chain = self.panels.chain(self.q, self.c)
         self._balance = self.panels.rows(self.scale, self.leak, around=True)
 
-    def residual(self, basis: Basis, inflow: Any, Z: Any, dtype: Any) -> Any:
-        """For an inflow as `Panels.rows` gives it."""
+    def inflow(self, given: Array) -> Array:
+        """The rows' factors of b₀, for an unknown with those values at level zero."""
+        return np.maximum(self.c, 0) * given
+
+    def residual(self, basis: Basis, inflow: Any, shape: Array, Z: Any, dtype: Any) -> Any:
+        """For a right-hand side of rank one, whose inflow is as `Panels.rows` gives it."""
         R, known = self.panels.zeros(basis.size, dtype), (self.chain, level(basis), self._balance)
         self.panels.run(
-            (kernels.residual, Scratch((basis.size,)), *known, inflow, Around(Z), Made(R))
+            (kernels.residual, Scratch((basis.size,)), *known, inflow, shape, Around(Z), Made(R))
         )
         return R
 
