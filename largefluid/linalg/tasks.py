@@ -12,7 +12,10 @@ from typing import Any, Protocol
 
 import dask.core
 from dask.task_spec import Task, TaskRef
+from dask.tokenize import normalize_token
 from distributed import Client, Future
+
+from .homes import Homes
 
 Grid = list[list[Any]]
 
@@ -29,7 +32,7 @@ class Tasks:
     """The tasks not yet sent to a client. If `fusing`, a batch of them goes as one task."""
 
     def __init__(self, client: Client, fusing: bool = False) -> None:
-        self.client, self.fusing = client, fusing
+        self.client, self.fusing, self._homes = client, fusing, Homes(client)
         self._begin()
 
     def _begin(self) -> None:
@@ -38,20 +41,25 @@ class Tasks:
         self._inputs: list[Future] = []  # kept alive until the scheduler knows who needs them
         self._holders: weakref.WeakSet[Holder] = weakref.WeakSet()
 
-    def call(self, function: Callable[..., Any], *arguments: Any) -> TaskRef:
-        """Add a task. Its arguments may be futures, unsent tasks, or plain data."""
-        key = (
-            f"{getattr(function, '__name__', 'call').strip('_<>')}-{self._token}",
-            len(self._tasks),
-        )
+    def call(
+        self, function: Callable[..., Any], *arguments: Any, home: float | None = None
+    ) -> TaskRef:
+        """Add a task. Its arguments may be futures, unsent tasks, or plain data.
+
+        Without a `home` among the `Homes`, it has that of its first input that has one.
+        """
+        name = f"{getattr(function, '__name__', 'call').strip('_<>')}-{self._token}"
+        homes = (a.key[2:] for a in arguments if isinstance(a, Future | TaskRef))
+        place = next(filter(None, homes), ()) if home is None else (home,)
+        key = name, len(self._tasks), *place
         self._inputs += [a for a in arguments if isinstance(a, Future)]
         inputs = (TaskRef(a.key) if isinstance(a, Future) else a for a in arguments)
         self._tasks[key] = Task(key, function, *inputs)
         return TaskRef(key)
 
-    def shared(self, value: Any) -> TaskRef:
+    def shared(self, value: Any, home: float | None = None) -> TaskRef:
         """Data that several tasks read. It is a task, so that it survives a worker's death."""
-        return self.call(_data, value)
+        return self.call(_data, value, home=home)
 
     def register(self, holder: Holder) -> None:
         self._holders.add(holder)
@@ -65,12 +73,13 @@ class Tasks:
         rows = [row for holder in self._holders for row in holder.tiles]
         keys = list({tile.key: None for row in rows for tile in row if tile.key in self._tasks})
         if keys:
-            with warnings.catch_warnings():
+            homes = {key: key[2] for key in self._tasks if key[2:]}
+            with warnings.catch_warnings(), self._homes.preferred(homes):
                 # Dask advises scattering large inputs, but scattered data dies with its worker.
                 warnings.filterwarnings("ignore", "Sending large graph")
                 # First come, first served, or all of a step's temporaries are alive at once.
                 futures = self.client.get(
-                    self._fused(keys) if self.fusing else self._tasks,
+                    _Graph(self._fused(keys) if self.fusing else self._tasks),
                     keys,
                     sync=False,
                     fifo_timeout=0,
@@ -87,6 +96,13 @@ class Tasks:
         )
         results = {key: Task(key, operator.getitem, batch.ref(), k) for k, key in enumerate(keys)}
         return {batch.key: batch, **results}
+
+
+class _Graph(dict[Any, Task]):
+    """Dask names a graph by pickling and hashing all that is in it. These keys are name enough."""
+
+
+normalize_token.register(_Graph, lambda graph: next(iter(graph)))
 
 
 @dataclass

@@ -58,14 +58,21 @@ class Sum(Scratch):
     """The same, to be added up over the panels."""
 
 
-def run_steps(lo: int, hi: int, steps: Sequence[Step], resolved: Callable[[Any], Any]) -> Any:
-    """Take the steps on one panel, and return its part of the last `Sum`."""
-    total = None
+def run_steps(
+    lo: int, hi: int, steps: Sequence[Step], resolved: Callable[[Any], Any]
+) -> list[Array]:
+    """Take the steps on one panel, and return its part of each `Sum`."""
+    totals = []
     for loop, *marked in steps:
         arguments = [a.zeros() if isinstance(a, Scratch) else resolved(a) for a in marked]
         loop(lo, hi, *arguments)
-        total = arguments[0] if isinstance(marked[0], Sum) else total
-    return total
+        totals += arguments[:1] if isinstance(marked[0], Sum) else []
+    return totals
+
+
+def added_up(parts: Sequence[Sequence[Array]]) -> list[Any]:
+    """The `Sum`s, from each panel's parts of them."""
+    return [sum(terms) for terms in zip(*parts, strict=True)]
 
 
 def unmarked(argument: Any) -> Any:
@@ -97,8 +104,14 @@ class Panels:
 
     def run(self, *steps: Step) -> Any:
         """Take the steps on every panel, and return the last `Sum`, if there is one."""
-        totals = in_threads(lambda ends: run_steps(ends[0], ends[1], steps, unmarked), self._panels)
-        return None if totals[0] is None else sum(totals)
+        totals = self.sums(*steps)
+        return totals[-1] if totals else None
+
+    def sums(self, *steps: Step) -> list[Any]:
+        """The same, returning every `Sum`. On workers, each call that has one is a round trip."""
+        return added_up(
+            in_threads(lambda ends: run_steps(ends[0], ends[1], steps, unmarked), self._panels)
+        )
 
     def times(self, X: Matrix, small: Array) -> Matrix:
         """A table times a small matrix, as a table."""

@@ -73,13 +73,13 @@ class Sweeps:
         )
         first = best = norm = math.sqrt(square)
         target, idle = max(min(target, first / 50), self._gain * first), 0
+        turn: list[Step] = []  # to the next direction. It joins the pass that follows.
         while norm > target and idle < _PATIENCE:
             if (left := self._passes_left - 2) < 0:
                 raise AccuracyError("The sweeps converge too slowly.")
             self._passes_left = left
-            alpha = rho / self._pass(p, t, v, shadow)[1]
-            square = run(_add_and_dot(r, -alpha, v, r))[0]
-            ww, wr = self._pass(r, t, w, r)
+            alpha = rho / self._pass(p, t, v, shadow, *turn)[-1][1]
+            (square, _), (ww, wr) = self._pass(r, t, w, r, _add_and_dot(r, -alpha, v, r))
             omega = (
                 math.copysign(max(abs(wr), _LEAST_ANGLE * math.sqrt(ww * square)), wr) / ww
                 if ww
@@ -90,29 +90,35 @@ class Sweeps:
             advance = kernels.add_two, Changed(x), 1.0, alpha, p, omega, r
             before, (square, rho) = rho, run(advance, _add_and_dot(r, -omega, w, shadow))
             beta, norm = rho / before * alpha / omega, math.sqrt(square)
-            run((kernels.add_two, Changed(p), beta, -beta * omega, v, 1.0, r))
+            turn = [(kernels.add_two, Changed(p), beta, -beta * omega, v, 1.0, r)]
             best, idle = (norm, 0) if norm < best else (best, idle + 1)
             progress(norm / first)
-        xi, growth = start + self._backward(x, t), self.system.panels.norm(x) / (first or 1)
+        xi, growth = start + self._backward(x, t)[-1], self.system.panels.norm(x) / (first or 1)
         run((kernels.prolong, Changed(t), groups.members, xi))
         return Correction(t, first, norm, growth)
 
-    def _pass(self, v: Any, t: Any, w: Any, other: Any) -> Array:
-        """w ← the preconditioned and deflated operator times v. Returns w·w and w·other."""
-        xi = self._backward(v, t)
-        return self._run(self._forward(xi, v, t, w), _add_and_dot(w, 1.0, t, other))
+    def _pass(self, v: Any, t: Any, w: Any, other: Any, *first: Step) -> list[Array]:
+        """After the `first` steps, w ← the preconditioned and deflated operator times v.
 
-    def _backward(self, v: Any, t: Any) -> Array:
-        """The first half of a pass. Returns the groups' correction ξ, which cancels YᵀMt."""
-        shape = 2 * self.groups.c.size, self.basis.size
-        moves, flows = np.vsplit(
-            self._run(
-                (kernels.backward, *self._setting, v, Made(t)),
-                (kernels.restrict, Sum(shape), self.groups.tests, t),
+        Returns those steps' sums, and then (w·w, w·other).
+        """
+        *sums, xi = self._backward(v, t, *first)
+        return [*sums, self._run(self._forward(xi, v, t, w), _add_and_dot(w, 1.0, t, other))]
+
+    def _backward(self, v: Any, t: Any, *first: Step) -> list[Array]:
+        """The first half of a pass. It ends with the groups' correction ξ, which cancels YᵀMt."""
+        *sums, lumped = self.system.panels.sums(
+            *first,
+            (kernels.backward, *self._setting, v, Made(t)),
+            (
+                kernels.restrict,
+                Sum((2 * self.groups.c.size, self.basis.size)),
+                self.groups.tests,
+                t,
             ),
-            2,
         )
-        return -self._lumped(moves + self._transported(flows))
+        moves, flows = np.vsplit(lumped, 2)
+        return [*sums, -self._lumped(moves + self._transported(flows))]
 
     def _forward(self, xi: Array, v: Any, t: Any, w: Any) -> Step:
         coarse = self.groups.trials, np.vstack([xi, self._transported(xi)])

@@ -17,14 +17,27 @@ import scipy.sparse as sp
 
 from ..._types import Array, Indices, Matrix, Sparse
 from ...linalg.backend import spans
+from ...linalg.homes import homes
 from ...linalg.tiled import OnDask, Tiled
 from . import kernels
 from .costs import panel_rows, worker_room
-from .panels import Around, Changed, Made, Panels, Step, Sum, flattened, run_steps, unmarked
+from .panels import (
+    Around,
+    Changed,
+    Made,
+    Panels,
+    Step,
+    Sum,
+    added_up,
+    flattened,
+    run_steps,
+    unmarked,
+)
 
 
 class _Table(Tiled):
     dtype: Any
+    is_zero = True  # until a step writes it. Each task then makes its own zeros, and none travel.
 
 
 class _Pieces(Tiled):
@@ -47,14 +60,15 @@ class OnWorkers(Panels):
         self.N, self.machine = N, dense.machine
         self.backend = OnDask(dense.tasks.client, panel_rows(N.shape[0], self.machine), terms=1)
         self.tasks, self._spans = self.backend.tasks, spans(N.shape[0], self.backend.tile)
+        self._homes = homes(len(self._spans))
         self._halos = [self._halo(rows) for rows in self._spans]
         self._pattern = self._sent(self._renumbered(k) for k in range(len(self._spans)))
         self._wanted = [self._sources(halo) for halo in self._halos]
 
     def zeros(self, width: int, dtype: Any) -> Any:
         grid = [
-            [self.tasks.call(_zeros, (rows.stop - rows.start, width), dtype, beside)]
-            for rows, [beside] in zip(self._spans, self._pattern.tiles, strict=True)
+            [self.tasks.call(np.zeros, (rows.stop - rows.start, width), dtype, home=home)]
+            for rows, home in zip(self._spans, self._homes, strict=True)
         ]
         table = _Table(self.backend, (self.N.shape[0], width), grid)
         table.dtype = dtype
@@ -71,7 +85,7 @@ class OnWorkers(Panels):
         )
         return self._sent(flattened([part[rows] for part in parts]) for rows in places)
 
-    def run(self, *steps: Step) -> Any:
+    def sums(self, *steps: Step) -> list[Any]:
         marked = [a for step in steps for a in step[1:]]
         used: list[Any] = list(
             {id(X): X for X in map(unmarked, marked) if isinstance(X, Tiled)}.values()
@@ -79,7 +93,11 @@ class OnWorkers(Panels):
         slots = {id(X): _Slot(k) for k, X in enumerate(used)}
         marks = [[type(a) for a in marked if unmarked(a) is X] for X in used]
         written = [k for k, kinds in enumerate(marks) if Made in kinds or Changed in kinds]
-        fresh = {k: (used[k].shape[1], used[k].dtype) for k in written if marks[k][0] is Made}
+        fresh = {
+            k: (X.shape[1], X.dtype)
+            for k, X in enumerate(used)
+            if isinstance(X, _Table) and (X.is_zero or marks[k][0] is Made)
+        }
         program = [
             (loop.__name__, *(slots.get(id(unmarked(a)), a) for a in arguments))
             for loop, *arguments in steps
@@ -88,15 +106,17 @@ class OnWorkers(Panels):
         call, results = self.tasks.call, []
         for k, rows in enumerate(self._spans):
             inputs = [None if j in fresh else X.tiles[k][0] for j, X in enumerate(used)]
-            halo = [] if around is None else self._around(used[around], k)
-            plan = _Plan(rows.stop - rows.start, program, len(used), fresh, written, around)
-            results.append(call(plan, *inputs, *halo))
+            halo = [] if around is None or around in fresh else self._around(used[around], k)
+            sizes = rows.stop - rows.start, self._halos[k].size
+            plan = _Plan(*sizes, program, len(used), fresh, written, around)
+            results.append(call(plan, *inputs, *halo, home=self._homes[k]))
         for position, j in enumerate(written):
             used[j].tiles = [[call(operator.getitem, found, position)] for found in results]
+            used[j].is_zero = False
             self.tasks.register(used[j])
         if not any(isinstance(a, Sum) for a in marked):
-            return None
-        return sum(self._fetched([call(operator.getitem, found, -1) for found in results]))
+            return []
+        return added_up(self._fetched([call(operator.getitem, found, -1) for found in results]))
 
     def times(self, X: Matrix, small: Array) -> Matrix:
         return self.backend.product(X, small)
@@ -106,7 +126,8 @@ class OnWorkers(Panels):
 
     def keep(self, make: Callable[..., Any], common: Any, parts: Sequence[Any]) -> Any:
         shared = self.tasks.shared(common)
-        return _Pieces(self.backend, [self.tasks.call(make, shared, part) for part in parts])
+        places = zip(parts, homes(len(parts)), strict=True)
+        return _Pieces(self.backend, [self.tasks.call(make, shared, x, home=h) for x, h in places])
 
     def each(self, method: Callable[..., Array], kept: Any, vectors: Array) -> list[Array]:
         shared = self.tasks.shared(vectors)
@@ -117,13 +138,13 @@ class OnWorkers(Panels):
     ) -> Matrix:
         call, whole = self.tasks.call, slice(None)
         gathered = (
-            call(_stacked, 0, *(call(_part, tile, whole, part) for [tile] in X.tiles))
-            for part in columns
+            call(_stacked, 0, *(call(_part, tile, whole, part) for [tile] in X.tiles), home=home)
+            for part, home in zip(columns, homes(len(columns)), strict=True)
         )
         made = [call(method, share, B) for [share], B in zip(kept.tiles, gathered, strict=True)]
         grid = [
-            [call(_stacked, 1, *(call(_part, B, rows, whole) for B in made))]
-            for rows in self._spans
+            [call(_stacked, 1, *(call(_part, B, rows, whole) for B in made), home=home)]
+            for rows, home in zip(self._spans, self._homes, strict=True)
         ]
         return Tiled(self.backend, X.shape, grid)
 
@@ -147,7 +168,9 @@ class OnWorkers(Panels):
         parts = np.split(halo, np.searchsorted(halo, [rows.start for rows in self._spans[1:]]))
         sizes = [rows.stop - rows.start for rows in self._spans]
         sources = [(j, part.size == sizes[j]) for j, part in enumerate(parts) if part.size]
-        rows = [self.tasks.shared(parts[j] - self._spans[j].start) for j, _ in sources]
+        rows = [
+            self.tasks.shared(parts[j] - self._spans[j].start, self._homes[j]) for j, _ in sources
+        ]
         return sources, _Pieces(self.backend, rows)
 
     def _around(self, X: Tiled, k: int) -> list[Any]:
@@ -159,11 +182,11 @@ class OnWorkers(Panels):
         ]
 
     def _sent(self, pieces: Any) -> _Pieces:
-        sent = _Pieces(self.backend, [self.tasks.shared(piece) for piece in pieces])
+        sent = _Pieces(self.backend, list(map(self.tasks.shared, pieces, self._homes)))
         self.tasks.send()
         return sent
 
-    def _fetched(self, pieces: Sequence[Any]) -> list[Array]:
+    def _fetched(self, pieces: Sequence[Any]) -> list[Any]:
         return [value for [value] in _Pieces(self.backend, pieces).fetch()]
 
 
@@ -172,6 +195,7 @@ class _Plan:
     """What a task does with its inputs, which are followed by the halo of the one read `around`."""
 
     rows: int
+    halo: int
     steps: list[Step]
     inputs: int
     fresh: dict[int, tuple[int, Any]]
@@ -185,16 +209,17 @@ class _Plan:
 
     def __call__(self, *given: Any) -> tuple[Any, ...]:
         inputs = list(given[: self.inputs])
-        for k in self.written:
-            width, dtype = self.fresh.get(k, (0, None))
-            inputs[k] = np.zeros((self.rows, width), dtype) if width else inputs[k].copy()
+        for k, (width, dtype) in self.fresh.items():
+            inputs[k] = np.zeros((self.rows + self.halo * (k == self.around), width), dtype)
+        for k in set(self.written) - self.fresh.keys():
+            inputs[k] = inputs[k].copy()
         if self.around is not None and (halo := given[self.inputs :]):
             inputs[self.around] = np.concatenate([inputs[self.around], *halo])
         steps = [(getattr(kernels, name), *arguments) for name, *arguments in self.steps]
-        total = run_steps(
+        totals = run_steps(
             0, self.rows, steps, lambda a: _usual(inputs[a.position] if type(a) is _Slot else a)
         )
-        return *(inputs[k] for k in self.written), total
+        return *(inputs[k] for k in self.written), totals
 
 
 def _usual(argument: Any) -> Any:
@@ -206,10 +231,6 @@ def _usual(argument: Any) -> Any:
         if isinstance(argument, np.ndarray)
         else argument
     )
-
-
-def _zeros(shape: tuple[int, int], dtype: Any, beside: Any) -> Array:
-    return np.zeros(shape, dtype)
 
 
 def _part(X: Array, rows: slice, columns: slice) -> Array:
