@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError, ResourceError
-from .joining import DASK_SETTINGS, LOOPBACK_HTTP, ONE_THREAD, joined, wait_for_workers
+from .joining import DASK_SETTINGS, LOOPBACK_HTTP, WORKER_VARIABLES, joined, wait_for_workers
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -198,12 +198,14 @@ def _own_cluster(tls: bool = True, **options: Any) -> Iterator[Client]:
     import dask
     from distributed import Client, LocalCluster, Security
 
+    from .heap import KeptHeap
+
     # A nanny sets variables in this process each time that it starts or restarts a worker.
-    variables = [*dask.config.get("distributed.nanny.pre-spawn-environ"), *ONE_THREAD]
+    variables = [*dask.config.get("distributed.nanny.pre-spawn-environ"), *WORKER_VARIABLES]
     variables += ["PYTHONHASHSEED", "__DASK_PARENT_PID"]
     with dask.config.set(DASK_SETTINGS), _restoring(variables):
         with _restoring(variables):
-            os.environ.update(ONE_THREAD)
+            os.environ.update(WORKER_VARIABLES)
             cluster = LocalCluster(
                 threads_per_worker=1,
                 security=Security.temporary() if tls else None,
@@ -212,6 +214,7 @@ def _own_cluster(tls: bool = True, **options: Any) -> Iterator[Client]:
                 **options,
             )
         with cluster, Client(cluster, set_as_default=False) as client:
+            client.register_plugin(KeptHeap())
             yield client
 
 

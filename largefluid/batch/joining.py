@@ -19,6 +19,10 @@ DASK_SETTINGS: dict[str, Any] = {
     "distributed.worker.http.routes": [],
     # Nobody can see the profile without a dashboard, and sampling it costs time.
     "distributed.worker.profile.enabled": False,
+    # Nor its other gauges, which kept a tenth of a core busy in an idle driver.
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "3s",
+    "distributed.admin.system-monitor.disk": False,
     # A task is blamed for each worker that dies under it, though the cause is usually the node.
     "distributed.scheduler.allowed-failures": 10,
     # A tile task is much shorter than the usual second between two rounds of stealing.
@@ -26,9 +30,11 @@ DASK_SETTINGS: dict[str, Any] = {
 }
 
 # There is a worker for each core, so each keeps to one thread whatever the user's shell says.
-ONE_THREAD = dict.fromkeys(
+_ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
+# One heap serves the thread that computes and the one that receives. See heap.py.
+WORKER_VARIABLES = _ONE_THREAD | {"MALLOC_ARENA_MAX": "1"}
 
 LOOPBACK_HTTP = "127.0.0.1:0"
 
@@ -85,7 +91,7 @@ class Invitation:
 
 
 def worker_environment() -> dict[str, str]:
-    return ONE_THREAD | {_variable(key): repr(value) for key, value in DASK_SETTINGS.items()}
+    return WORKER_VARIABLES | {_variable(key): repr(value) for key, value in DASK_SETTINGS.items()}
 
 
 def joined(client: Client) -> int:

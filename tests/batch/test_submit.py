@@ -170,6 +170,7 @@ def listening(pid):
     return {c.laddr.ip for c in connections if c.status == "LISTEN"}
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("slurm")
 def test_a_run_survives_an_edit_and_the_loss_of_its_worker_job(slurm, tmp_path):
     job, out = slurm.job(tmp_path / AWKWARD), tmp_path / AWKWARD / "run"
