@@ -29,7 +29,7 @@ JOBS = {
 }
 # A resumed Galerkin solve takes other rounds of refinement, so only its rtol holds.
 TOLERANCES = {"dense": 1e-13, "sparse": 1e-6, "sweep": 1e-13}
-MOST_KILLS = 6  # in one run, after which it is left to finish
+MOST_KILLS = 12  # in one run, after which it is left to finish
 PATIENCE = 300
 
 
@@ -71,13 +71,15 @@ def soak(kind, folder, kills, seed):
     exact = outcome(kind, folder, start(kind, folder))
     span, counts, worst = 0.7 * (time.monotonic() - began), Counter(), 0.0
     while counts.total() < kills:
-        driver = start(kind, folder)
+        driver, is_driver = start(kind, folder), True
         for _ in range(min(MOST_KILLS, kills - counts.total())):
-            time.sleep(rng.uniform(0, span))
+            time.sleep(
+                rng.uniform(0, span if is_driver else span / 3)
+            )  # a new driver starts slowly
             if driver.poll() is not None:
                 break
             workers = workers_of(driver)
-            is_driver = not workers or rng.random() < 0.25
+            is_driver = not workers or rng.random() < 0.2
             with contextlib.suppress(psutil.NoSuchProcess):
                 (driver if is_driver else workers[rng.integers(len(workers))]).kill()
                 counts["driver" if is_driver else "worker"] += 1

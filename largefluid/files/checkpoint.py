@@ -6,7 +6,7 @@
 
 Doubling saves the blocks E, G, H and F, and the Galerkin route its coefficients Z.
 A checkpoint is written under another name and renamed when whole, so a kill at any moment leaves
-the previous one intact.
+the previous one intact. On workers, that one stays until no lost tile could need it.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ import shutil
 import time
 import uuid
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -45,6 +45,7 @@ class CheckpointFolder:
         self.path, self.fingerprint = Path(path).absolute(), fingerprint
         self._began, self._spent = time.perf_counter(), 0.0
         self._cost: float | None = None
+        self._readers: dict[Path, list[Callable[[], bool]]] = {}  # whether any may read it again
         owner = self.path / "model.json"
         if owner.exists() and _read_json(owner).get("fingerprint") != fingerprint:
             raise StoreError(
@@ -54,7 +55,11 @@ class CheckpointFolder:
 
     def restore(self, key: str, backend: Backend) -> tuple[int, Blocks] | None:
         saved = self._saved(key)
-        return _load(saved[-1], backend) if saved else None
+        if not saved:
+            return None
+        steps, blocks = _load(saved[-1], backend)
+        self._note_readers(saved[-1], blocks)
+        return steps, blocks
 
     def offer(self, key: str, steps: int, blocks: Blocks, backend: Backend) -> Blocks:
         size = 8 * sum(A.shape[0] * A.shape[1] for A in blocks.values())
@@ -65,21 +70,34 @@ class CheckpointFolder:
             *map(backend.sums, blocks.values())
         )  # let the step end before the clock starts
         began = time.perf_counter()
+        self._remove_older(key)
         folder = self._save(key, steps, blocks, backend)
         manifest = _read_json(folder / "manifest.json")
         blocks = {
             name: backend.durable(A, partial(_block, folder, manifest, name, backend))
             for name, A in blocks.items()
         }
+        self._note_readers(folder, blocks)
+        self._remove_older(key)
         self._cost = time.perf_counter() - began
         self._spent += self._cost
         return blocks
+
+    def _note_readers(self, folder: Path, blocks: Blocks) -> None:
+        tests = [A.in_lineage() for A in blocks.values() if hasattr(A, "in_lineage")]
+        self._readers.setdefault(folder, []).extend(tests)
+
+    def _remove_older(self, key: str) -> None:
+        for folder in self._saved(key)[:-1]:
+            if not any(may_read() for may_read in self._readers.get(folder, ())):
+                self._readers.pop(folder, None)
+                shutil.rmtree(folder, ignore_errors=True)
 
     def _saved(self, key: str) -> list[Path]:
         return sorted(self.path.glob(f"{_short(key)}-[0-9][0-9][0-9]"))
 
     def _save(self, key: str, steps: int, blocks: Blocks, backend: Backend) -> Path:
-        older, final = self._saved(key), self.path / f"{_short(key)}-{steps:03d}"
+        final = self.path / f"{_short(key)}-{steps:03d}"
         draft = self.path / f"draft-{uuid.uuid4().hex}"
         try:
             with _writing(self.path):
@@ -96,8 +114,6 @@ class CheckpointFolder:
                 draft.rename(final)
         finally:
             shutil.rmtree(draft, ignore_errors=True)
-        for folder in older:
-            shutil.rmtree(folder, ignore_errors=True)
         return final
 
 

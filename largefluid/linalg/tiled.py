@@ -92,6 +92,12 @@ class Tiled:
         self.backend.tasks.send()
         return self.backend.tasks.client.gather(self.tiles)
 
+    def in_lineage(self) -> Callable[[], bool]:
+        """A test for later: might Dask still make these tiles again, for what was made of them?"""
+        self.backend.tasks.send()
+        client, keys = self.backend.tasks.client, [tile.key for row in self.tiles for tile in row]
+        return lambda: any(client.sync(client.scheduler.get_task_status, keys=keys).values())
+
 
 class OnDask:
     """The `Backend` of a `distributed.Client`, with the tiles and terms of a `Tiling`."""

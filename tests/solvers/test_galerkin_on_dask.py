@@ -8,7 +8,8 @@ from study_models import study_model
 
 import largefluid as lf
 from largefluid.batch.cluster import connect
-from largefluid.linalg.tiled import Tiled
+from largefluid.files import checkpoint
+from largefluid.linalg.tiled import OnDask, Tiled
 from largefluid.solvers.galerkin import costs
 
 
@@ -52,6 +53,30 @@ def test_the_return_operator_runs_on_workers(client):
     v, w = (np.cos(np.arange(size)) for size in exact.shape[::-1])
     assert_allclose(psi @ v, exact @ v, atol=1e-11)
     assert_allclose(psi.T @ w, w @ exact, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_an_older_checkpoint_stays_while_a_lost_table_may_need_it(tmp_path, monkeypatch):
+    """As the last stage's change does, which is not saved."""
+
+    def saved():
+        return sorted(int(path.name[-3:]) for path in tmp_path.glob("*-00?"))
+
+    monkeypatch.setattr(checkpoint, "_SHARE", np.inf)
+    with connect(1, None) as client:
+        folder, backend = checkpoint.CheckpointFolder(tmp_path, "a model"), OnDask(client, 2, 1)
+        Z = folder.offer("Z", 1, {"Z": backend.matrix(np.ones((3, 2)))}, backend)["Z"]
+        change = Z * 0.5
+        for steps in (2, 3, 4):
+            Z = folder.offer("Z", steps, {"Z": Z + change}, backend)["Z"]
+        [pid] = client.run(os.getpid).values()
+        os.kill(pid, signal.SIGKILL)
+        assert np.array_equal((Z + change) @ np.ones(2), [6, 6, 6])
+        assert 1 in saved()
+        del change
+        for steps in (5, 6):
+            Z = folder.offer("Z", steps, {"Z": Z * 2.0}, backend)["Z"]
+        assert saved()[0] >= 4
 
 
 @pytest.mark.slow
