@@ -88,7 +88,7 @@ def target(
         >>> link = {"sources": 20, "on_rate": 1, "off_rate": 1, "peak": 1}
         >>> found = lf.target(lf.models.on_off, "capacity", "sf(50)", at_most=1e-9, fixed=link)
         >>> found.extreme, round(found.value, 3)
-        ('smallest', 10.98)
+        ('smallest', 10.99)
     """
     from .python import job_of_call
     from .targeting import Targeting

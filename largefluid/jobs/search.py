@@ -1,4 +1,4 @@
-"""The search for the value at which a target begins to be met. It knows nothing of models.
+"""The search for the value at which a target begins to be met. It builds and solves nothing.
 
 SciPy's root finders need a bracket, and a finite value everywhere in it. Here there is no bracket
 at first, the measure is exactly zero or missing over whole regions, the variable may be a whole
@@ -9,12 +9,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
+
+import numpy as np
+
+from .._types import Array
 
 PRECISION = 1e-7  # relative, in the parameter
 
 _CLOSE = 1e-6  # an excess this small is as good as none
+_NOISE = 1e-9  # excesses that differ by less are taken to be equal
 _FARTHEST = 1e15  # times the starting value, or that fraction of it
 _FIRST_STEP = 0.05
 _EASY_LOAD = 0.9
@@ -31,6 +36,7 @@ class Trial:
             met where it is not positive. NaN if there is no measure, and `why` then says why.
         load: Known without a solve, and so also where the queue is unstable.
         is_open: The measure exists, but could not be had.
+        rates: The net rates. A measure may jump, or become zero, where one changes its sign.
     """
 
     x: float
@@ -38,6 +44,7 @@ class Trial:
     load: float = math.nan
     why: str = ""
     is_open: bool = False
+    rates: Array = field(default_factory=lambda: np.empty(0), compare=False)
 
     @property
     def is_answered(self) -> bool:
@@ -53,7 +60,7 @@ def ladder(start: float, low: float, high: float) -> Iterator[float]:
     size = abs(start) or 1.0
     factors = (2.0**k for k in (1, 2, 3, 4, 6, 8, 10, 13, 16, 20, 30, 40))
     values = [start, *(x for f in factors for x in (size * f, size / f))]
-    values += [0.0, -size, *(-x for x in values)]
+    values = [*values[:7], -size, *values[7:], 0.0, *(-x for x in values)]
     if math.isfinite(high - low):
         values[1:1] = [low + (high - low) * k / 8 for k in (4, 8, 0, 2, 6, 1, 3, 5, 7)]
     return (x for x in dict.fromkeys(values) if low <= x <= high)
@@ -64,7 +71,7 @@ class Search:
 
     Args:
         attempt: Makes the trial of a value.
-        noise: Excesses that differ by less are taken to be equal.
+        rtol: The measure's accuracy, if the user set one. A smaller excess is near enough.
     """
 
     def __init__(
@@ -73,10 +80,10 @@ class Search:
         start: float,
         limits: Sequence[float] = (-math.inf, math.inf),
         is_whole: bool = False,
-        noise: float = 1e-9,
+        rtol: float | None = None,
     ) -> None:
         self._attempt, self._start, self._scale = attempt, start, abs(start) or 1.0
-        self._is_whole, self._noise = is_whole, noise
+        self._is_whole, self._rtol, self._noise = is_whole, rtol, max(rtol or 0, _NOISE)
         self._low, self._high = limits
         self._tried: dict[float, Trial] = {}
         self._steps = {-1: 0, 1: 0}
@@ -131,9 +138,10 @@ class Search:
         points = sorted(points, key=lambda point: abs(point[1]))[:2]
         if len(points) < 2 or abs(points[0][1] - points[1][1]) < 1e-9:
             return None
-        x = _zero(points, logarithmic=True)
-        reach = 1e3 * (abs(points[0][0]) or self._scale)
-        return min(max(x, -reach), reach)
+        x, near = _zero(points, pole=0.0), points[0][0]
+        if x * near > 0:  # a load that has levelled off would send it anywhere
+            return near * min(max(x / near, 1 / 30), 1e3)
+        return min(max(x, near - 1e3 * self._scale), near + 1e3 * self._scale)
 
     def _bracket(self) -> tuple[Trial, Trial] | None:
         """Neighbours of which the first meets the target and the second does not."""
@@ -170,10 +178,17 @@ class Search:
             return x
         edge = self._at_load(1.0, [end, wall])
         if edge is None or not _is_between(edge, end.x, wall.x):
-            return self._inside(_roundest(end.x, wall.x), end.x, wall.x)
+            is_round = end.x == float(f"{end.x:.2g}") and not self._is_whole
+            is_likely_edge = is_round and abs(wall.x - end.x) <= abs(end.x) / 4
+            x = _beside(end.x, side) if is_likely_edge else _roundest(end.x, wall.x)
+            x = x if end.x else side * self._scale / _FARTHEST
+            return self._inside(x, end.x, wall.x)
         if self._touch(end.x, edge) and not self._is_whole:
             return None
-        return self._inside(edge + (end.x - edge) / 2 ** self._steps[side], end.x, wall.x)
+        x = edge + (end.x - edge) / 2 ** self._steps[side]
+        if wall.x == next(reversed(self._tried)):  # the edge may be much nearer than it seems
+            x = min(x, _middle(end.x, wall.x), key=lambda x: abs(x - end.x))
+        return self._inside(x, end.x, wall.x)
 
     def _stride(self, side: int, may_cross_zero: bool) -> float:
         """A little past where the target should be crossed, but by a limited factor."""
@@ -190,7 +205,8 @@ class Search:
         if math.isinf(last.excess) and math.isfinite(end.excess):
             return end.x + side * min(_FIRST_STEP * size, longest)
         if abs(last.excess) - abs(end.excess) > self._noise:
-            step = 1.1 * side * (_zero([(t.x, t.excess) for t in (last, end)]) - end.x)
+            ahead = (side * (x - end.x) for x in self._guesses([end, *behind[:2]])[::-1])
+            step = 1.1 * next((step for step in ahead if step > 0), 0.0)
             if side * end.x < 0 and step > size and may_cross_zero:
                 return end.x + side * min(step, factor * size)
             shortest = abs(end.x - last.x) * (self._steps[side] - 1) / 2
@@ -224,23 +240,23 @@ class Search:
         return (end, side) if end.meets and (is_edge or end.x in (self._low, self._high)) else None
 
     def _close_in(self, good: Trial, bad: Trial) -> tuple[Trial, int] | None:
-        side, misses = (1 if bad.x > good.x else -1), [math.inf, math.inf]
+        side, misses, is_checked = (1 if bad.x > good.x else -1), [math.inf, math.inf], False
         while len(self._tried) < _MOST_TRIALS:
             inner = [t for t in self.trials[::side] if _is_between(t.x, good.x, bad.x)]
             gaps = [(good.x, inner[0].x), (inner[-1].x, bad.x)] if inner else [(good.x, bad.x)]
             if not (gaps := [gap for gap in gaps if not self._touch(*gap)]):
                 is_hidden = any(t.is_open for t in inner) and not self._touch(good.x, bad.x, 1e3)
                 return None if is_hidden else (good, side)
-            root, is_near = self._root(good, bad), 0 < -good.excess <= max(_CLOSE, self._noise)
-            if is_near and not self._is_whole and root is not None and self._touch(root, good.x):
+            if self._rtol and not self._is_whole and 0 < -good.excess <= self._rtol:
                 return good, side
+            root = self._root(good, bad)
             misses.append(min(-good.excess, bad.excess))
             gap = next((g for g in gaps if root is not None and _is_between(root, *g, True)), None)
-            if root is None or gap is None or not misses[-1] < misses[-3] / 2:
+            if root is not None and not is_checked and self._touch(root, good.x, 0.5):
+                gap, x, is_checked = gaps[0], _beside(good.x, side), True  # it should just miss
+            elif root is None or gap is None or not misses[-1] < misses[-3] / 2:
                 gap = max(gaps, key=lambda gap: abs(gap[0] - gap[1]))
-                x = _middle(*gap)
-            elif good.excess == 0:  # it may be flat from here on
-                x = root + side * PRECISION * abs(root) / 2
+                x, is_checked = self._halfway(good, bad, *sorted(gap)), False
             else:  # a hair to the side that meets the target
                 slope = (bad.excess - good.excess) / abs(bad.x - good.x)
                 x = root - side * min(PRECISION * abs(root), _CLOSE / slope) / 4
@@ -250,16 +266,38 @@ class Search:
                 good, bad = (trial, bad) if trial.meets else (good, trial)
         return None
 
-    def _root(self, good: Trial, bad: Trial) -> float | None:
-        """By interpolation through the trials nearest the target, on the straighter of two axes."""
-        finite = {t.excess: t.x for t in (*self.answered, good, bad) if math.isfinite(t.excess)}
+    def _halfway(self, good: Trial, bad: Trial, low: float, high: float) -> float:
+        """The middle one of the values at which a net rate is zero, or else the middle."""
+        if not self._is_whole and good.rates.size == bad.rates.size:
+            turns = np.sign(good.rates) != np.sign(bad.rates)
+            shares = good.rates[turns] / (good.rates[turns] - bad.rates[turns])
+            zeros = np.unique(good.x + shares * (bad.x - good.x))
+            if (zeros := zeros[(low <= zeros) & (zeros <= high)]).size:
+                x = float(f"{zeros[zeros.size // 2]:.13g}")
+                if self._touch(x, low, 0.1):
+                    return _beside(low, 1)
+                if self._touch(x, high, 0.1):
+                    return _beside(high, -1)
+                if zeros.size > 1 or 0.02 < (x - low) / (high - low) < 0.98:
+                    return x
+        return _middle(low, high)
+
+    def _guesses(self, trials: list[Trial]) -> list[float]:
+        """Where the excess is 0, by three and by two of the nearest, on the straightest axis."""
+        finite = {t.excess: t.x for t in trials if math.isfinite(t.excess)}
         nearest = [(finite[excess], excess) for excess in sorted(finite, key=abs)[:3]]
-        guesses = []
-        if len(nearest) == 3:
-            pairs = [(_zero(nearest, log), _zero(nearest[:2], log)) for log in (False, True)]
-            guesses += min(pairs, key=lambda pair: abs(pair[0] - pair[1]))
-        if len(nearest) == 2:
-            guesses.append(_zero(nearest))
+        if len(nearest) < 3:
+            return [_zero(nearest)] if len(nearest) == 2 else []
+        poles = None, 0.0, self._at_load(1.0, self.trials)
+        pairs = [[_zero(nearest, pole), _zero(nearest[:2], pole)] for pole in poles]
+
+        def doubt(pair: list[float]) -> float:
+            return abs(pair[0] - pair[1]) / (max(abs(x - nearest[0][0]) for x in pair) or 1)
+
+        return min(pairs, key=doubt)
+
+    def _root(self, good: Trial, bad: Trial) -> float | None:
+        guesses = self._guesses([*self.answered, good, bad])
         if math.isfinite(bad.excess - good.excess):
             guesses.append(_zero([(t.x, t.excess) for t in (good, bad)]))
         return next((x for x in guesses if _is_between(x, good.x, bad.x, True)), None)
@@ -277,16 +315,19 @@ class Search:
         return abs(a - b) <= max(times * PRECISION * min(abs(a), abs(b)), self._scale / _FARTHEST)
 
 
-def _zero(points: list[tuple[float, float]], logarithmic: bool = False) -> float:
-    """The x at which y is 0, with x or its logarithm taken as a polynomial in y."""
+def _zero(points: list[tuple[float, float]], pole: float | None = None) -> float:
+    """The x at which y is 0, with x or log |x − pole| taken as a polynomial in y."""
     origin = points[0][0]
-    logarithmic = logarithmic and all(x * origin > 0 for x, _ in points)
-    shift = sum(
-        (math.log(x / origin) if logarithmic else x - origin)
-        * math.prod(other / (other - y) for _, other in points if other != y)
-        for x, y in points
-    )
-    return origin * math.exp(min(shift, 100)) if logarithmic else origin + shift
+    weights = [math.prod(o / (o - y) for _, o in points if o != y) for _, y in points]
+    pairs = [(x, weight) for (x, _), weight in zip(points, weights, strict=True)]
+    if pole is None or any((x - pole) * (origin - pole) <= 0 for x, _ in pairs):
+        return origin + sum((x - origin) * weight for x, weight in pairs)
+    shift = sum(math.log((x - pole) / (origin - pole)) * weight for x, weight in pairs)
+    return pole + (origin - pole) * math.exp(min(shift, 100))
+
+
+def _beside(x: float, side: int) -> float:
+    return x + side * 0.9 * PRECISION * abs(x)
 
 
 def _is_between(x: float, a: float, b: float, or_at: bool = False) -> bool:

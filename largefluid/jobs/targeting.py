@@ -53,8 +53,7 @@ class Targeting:
             )
             if low > high:
                 raise InputError(f"{target.parameter} is whole, and no such value is in between.")
-        noise = max(self.job.solver.rtol or 0, 1e-9)
-        search = Search(self._trial, start, (low, high), is_whole, noise)
+        search = Search(self._trial, start, (low, high), is_whole, self.job.solver.rtol)
         if (found := search.run()) is None:
             raise TargetError(self._why_not(search))
         x, extreme = found[0].x, "largest" if found[1] > 0 else "smallest"
@@ -145,13 +144,16 @@ class Targeting:
         self._solves += 1
         self._measures[x] = value
         self._say(f"{self.target.parameter} = {x:.9g} gives {self.target.measure} = {value:.6g}")
-        trial = Trial(x, self._excess(value), load, "The measure is NaN." * math.isnan(value))
+        why = "The measure is NaN." * math.isnan(value)
+        trial = Trial(x, self._excess(value), load, why, rates=model.regimes[0].rates)
         if trial.meets:
             self._kept = {x: analysis}
         return trial
 
     def _excess(self, value: float) -> float:
         bound, sign = self.target.bound, 1 if self.target.relation == "at_most" else -1
+        if self.target.measure == "p_empty" and 0.5 < bound < 1:  # the complement is like a tail
+            value, bound, sign = 1 - value, 1 - bound, -sign
         if bound <= 0 or math.isnan(value):
             return sign * (value - bound)
         if abs(value - bound) < bound / 2:  # so that rounding cannot change the sign

@@ -79,7 +79,7 @@ def curve(
     kinds = {(name.partition("(")[0], targets[name]) for name in measures}
     is_shared = len(measures) > 1 and len(kinds) == len(groups) == 1 and not is_crowded
     layout = [list(measures)] if is_shared else [[name] for name in measures]
-    axes = panels(ax, len(layout))
+    axes = panels(ax, len(layout), height=4.2 if len(groups) < 8 else 5.4)
     for each, shown in zip(axes, layout, strict=True):
         each.set_ylabel(text(shown[0].partition("(")[0] if is_shared else shown[0]))
         if is_numeric:
