@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 
 CONNECT_TIMEOUT = 10.0  # seconds for a running scheduler to answer, and again to have a worker
 
+_STARTS = 5
+
 
 @contextmanager
 def connect(
@@ -84,10 +86,19 @@ def _embedded(workers: int, memory: str | None, say: Say) -> Iterator[Client]:
         process_memory(memory) if memory else process_memory(f"{MEMORY_LIMIT >> 20}MiB", workers)
     )
     with ExitStack() as stack:
-        with _interrupts_put_off():
-            client = stack.enter_context(
-                _own_cluster(n_workers=workers, host="127.0.0.1", memory_limit=limit)
-            )
+        for attempt in range(1, _STARTS + 1):
+            try:
+                with _interrupts_put_off():
+                    client = stack.enter_context(
+                        _own_cluster(n_workers=workers, host="127.0.0.1", memory_limit=limit)
+                    )
+                break
+            except (RuntimeError, OSError) as error:  # a nanny restarts only a worker that began
+                if attempt == _STARTS:
+                    raise ResourceError(
+                        f"The workers failed to start {_STARTS} times: {error.__cause__ or error}"
+                    ) from error
+                say("A worker ended while it was starting, so they all start again.")
         with Watch(client, say).running():
             yield client
 

@@ -7,6 +7,7 @@ import time
 
 import psutil
 import pytest
+from batch_jobs import write_job
 from helpers import ROOT
 from numpy.testing import assert_allclose
 from soak import JOBS, TOLERANCES, soak, workers_of
@@ -32,6 +33,17 @@ def test_ctrl_c_while_workers_start_prints_one_line(delay):
         os.killpg(driver.pid, signal.SIGINT)
         said = driver.communicate(timeout=120)[1]
     assert driver.returncode == 130 and "Traceback" not in said and "Interrupted" in said
+
+
+@pytest.mark.slow
+def test_a_worker_that_is_killed_while_it_starts_is_replaced(tmp_path):
+    command = [sys.executable, "-m", "largefluid", "solve", write_job(tmp_path), "--workers", "2"]
+    with psutil.Popen(command, stderr=subprocess.PIPE, text=True) as driver:
+        while not (workers := workers_of(driver)):
+            time.sleep(0.01)
+        workers[0].kill()
+        said = driver.communicate(timeout=120)[1]
+    assert driver.returncode == 0 and "Traceback" not in said and "on 2 Dask workers" in said
 
 
 @pytest.mark.slow
