@@ -1,21 +1,32 @@
-"""A projection, not a measurement: one doubling step on 100,000 phases and many cores.
+"""Projections, not measurements. Name `dense` or `galerkin` to run only that one.
 
-The step's real task graph is built and run with tiles of edge 2, on a grid as large as the real
-one. Each task is then given the time that it would take on real tiles, and placed on the first
-free core. No task is assumed to find its inputs at hand.
+`dense` is one doubling step on 100,000 phases and many cores. The step's real task graph is built
+and run with tiles of edge 2, on a grid as large as the real one. Each task is then given the time
+that it would take on real tiles, and placed on the first free core. No task is assumed to find
+its inputs at hand.
+
+`galerkin` is the law of 27 on-off sources, from the costs of 17 on two workers.
 """
 
 import heapq
 import math
+import sys
 from collections import defaultdict
+from unittest.mock import patch
 
 import numpy as np
+import workloads
+from commands import spent
 from dask.task_spec import TaskRef
-from measuring import table
+from measuring import status, table
+from scaling import galerkin_answers
 
+from largefluid.batch.cluster import connect
 from largefluid.linalg import dense, tiled
 from largefluid.linalg import machine as costs
 from largefluid.linalg.tiling import choose_tiling
+from largefluid.solvers.galerkin import system
+from largefluid.solvers.galerkin.costs import panel_rows
 from largefluid.solvers.strip import Seam, Strip
 
 SIDE, MEMORY = 50_000, 4e9
@@ -102,7 +113,56 @@ def row(cores):
     )
 
 
-if __name__ == "__main__":
+def dense_step():
     print(f"One core: {RATE / 1e9:.0f} Gflop/s")
     header = ["cores", "tile", "tasks (`plan`)", "critical path, s", "TB read", "seconds (`plan`)"]
     table([*header, "efficiency"], map(row, (64, 128, 256, 512, 1024)))
+
+
+def galerkin_law(measured=17, wanted=27):
+    """With 2ᵏ panels, each has k whole panels for its halo, where each of two has one."""
+    with connect(2, None) as client:
+        for where in (None, client):
+            galerkin_answers(workloads.sources(11), where)  # loads the compiled loops
+        before = status("VmRSS")
+        two, (_, passes) = spent(
+            client, galerkin_answers, workloads.plain_sources(measured), client
+        )
+        driver_bytes = status("VmHWM") - before
+    # Panels sweep on their own, so more of them need more passes. This cuts as large a share of
+    # the transitions as 1,024 panels do of the large model's.
+    cut = 2 ** math.ceil(measured * 10 / wanted)
+    with patch.object(system, "blas_threads", lambda: cut):
+        more_passes = galerkin_answers(workloads.plain_sources(measured), None)[1]
+    phases, longer = 2 ** (wanted - measured), more_passes / passes
+    transitions = phases * wanted / measured
+    print(
+        f"Measured at {2**measured:,} phases: {passes} passes, and {more_passes} with {cut} panels."
+        f"\nCPU seconds: {two.caller:.1f} in the caller, {two.computing:.1f} in tasks, "
+        f"{two.moving / two.moved * 1e9:.1f} for each of {two.moved / 1e9:.1f} GB moved, and "
+        f"{two.scheduler / two.tasks:.4f} in the scheduler for each of {two.tasks:,.0f} tasks."
+        f"\nThe driver grew by {driver_bytes / 1e6:.0f} MB, which becomes "
+        f"{driver_bytes * transitions / 1e9:,.0f} GB."
+    )
+
+    def row(cores):
+        assert panel_rows(2**wanted, costs.Machine(cores, MEMORY)) * cores == 2**wanted
+        halo = phases * math.log2(cores) * longer
+        parts = [
+            two.caller * transitions,
+            two.computing * transitions * longer / cores,
+            two.moving * halo / cores,
+            two.scheduler * longer * cores / 2,
+        ]
+        times = (f"{seconds / 60:.0f}" for seconds in (*parts, sum(parts)))
+        return f"{cores:,}", f"{two.moved * halo / 1e12:.0f}", *times
+
+    header = ["cores", "TB moved", "driver, min", "sweeps", "transfers", "scheduler", "in all"]
+    table(header, map(row, (256, 512, 1024)))
+
+
+PARTS = {"dense": dense_step, "galerkin": galerkin_law}
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or PARTS:
+        PARTS[name]()

@@ -1,4 +1,7 @@
-"""Dask, memory and checkpoints. Name some of the parts below to run only those."""
+"""Dask, memory and checkpoints. Name some of the parts below to run only those.
+
+A part's size may follow its name, as in `galerkin=20`.
+"""
 
 import sys
 import tempfile
@@ -6,42 +9,95 @@ from pathlib import Path
 
 import numpy as np
 import workloads
-from commands import model_arguments, watched
-from measuring import in_new_process, table, timed
-from speed import prepare_psi
+from commands import model_arguments, spent, watched
+from measuring import table, timed
 
 import largefluid as lf
 from largefluid.batch.cluster import connect
 
+COMPARISON = [
+    "in process, s",
+    "2 workers, s",
+    "ratio",
+    "CPU s: in process, on workers",
+    "tasks",
+    "GB moved",
+    "difference",
+]
+
+
+def compared(client, solve, difference):
+    """The figures of COMPARISON, for a function of the client."""
+    (here, exact), (there, found) = (spent(where, solve, where) for where in (None, client))
+    return (
+        *(f"{x:.3g}" for x in (here.seconds, there.seconds, there.seconds / here.seconds)),
+        f"{here.cpu:.0f}, {there.cpu:.0f}",
+        f"{there.tasks:,.0f}",
+        f"{there.moved / 1e9:.1f}",
+        f"{difference(found, exact):.0e}",
+    )
+
 
 def workers(folder, phases=4000):
     """Two single-threaded workers against one process with two threads, on `random`."""
-    model = workloads.random(phases)
 
-    def rows():
-        with connect(2, None) as client:
-            for method in ("adda", "auto"):
-                here, memory, (psi, *_) = in_new_process(
-                    prepare_psi, "random", method, phases, repeats=2
-                )
-                there, result = timed(lf.solve, model, method=method, client=client)
-                gap = np.abs(np.asarray(result.psi) - psi).sum(axis=1).max()
-                del result
-                there = min(there, timed(lf.solve, model, method=method, client=client)[0])
-                figures = here, there, there / here, memory / (8 * phases**2)
-                yield f"`{method}`", *(f"{x:.2f}" for x in figures), f"{gap:.0e}"
+    def row(client, method):
+        def solve(where):
+            return lf.solve(workloads.random(phases), method=method, client=where).psi
 
-    table(
-        [
-            "method",
-            "in process, s",
-            "2 workers, s",
-            "ratio",
-            "in process, peak / 8n²",
-            "difference",
-        ],
-        rows(),
-    )
+        return f"`{method}`", *compared(
+            client, solve, lambda A, B: abs(np.array(A) - B).sum(1).max()
+        )
+
+    with connect(2, None) as client:
+        lf.solve(workloads.random(100), client=client)  # the workers import the package
+        table(["method", *COMPARISON], (row(client, method) for method in ("adda", "auto")))
+
+
+def galerkin_answers(model, client):
+    """The mean, three tail values, and the passes that they took."""
+    level = lf.stationary(model, method="galerkin", rtol=1e-6, client=client)
+    mean = level.mean()
+    return np.r_[mean, level.sf([0, 2 * mean, 20 * mean])], level.iterations
+
+
+def galerkin(folder, sources=17):
+    """The same comparison for the Galerkin route, on sources that all differ."""
+
+    def solve(where):
+        return galerkin_answers(models.pop(), where)[0]
+
+    models = [workloads.plain_sources(sources) for _ in range(2)]  # neither run warms the other's
+    with connect(2, None) as client:
+        for where in (None, client):
+            galerkin_answers(workloads.sources(11), where)  # loads the compiled loops
+        figures = compared(client, solve, lambda found, exact: abs(found / exact - 1).max())
+    table(["phases", *COMPARISON], [(f"{2**sources:,}", *figures)])
+
+
+def small(folder):
+    """What workers cost where they cannot help. Each cell has seconds, and then CPU seconds."""
+
+    def costs(phases, client):
+        analysis = lf.Analysis(workloads.random(phases), method="adda", client=client)
+        solving, result = spent(client, analysis.solve)
+        level = lf.stationary(workloads.random(phases), method="adda", client=client)
+        figures = [np.array(solving[:2]) / result.iterations]
+        for measure in (level.mean, lambda: level.sf(10.0), lambda: level.quantile(0.99)):
+            figures.append(spent(client, measure)[0][:2])
+        return [f"{seconds:.2f} ({cpu:.2f})" for seconds, cpu in figures]
+
+    def rows(client):
+        for phases in (100, 900):
+            arguments = model_arguments(workloads.random(phases), folder)
+            for where, options in (None, []), (client, ["--workers", "2"]):
+                command = watched("solve", *arguments, *options)[1]
+                yield phases, 2 if where else 0, *costs(phases, where), f"{command:.1f}"
+
+    with connect(2, None) as client:
+        lf.stationary(workloads.random(50), client=client).mean()
+        header = ["phases", "workers", "a step", "`mean`", "`sf`", "`quantile`", "whole command"]
+        table(header, rows(client))
 
 
 def checkpoints(folder, phases=4000):
@@ -97,6 +153,21 @@ def spill(folder, phases=12_000):
     )
 
 
+def galerkin_spill(folder, phases=1_000_000, megabytes=700):
+    """The Galerkin route's tables, far larger than a worker's memory."""
+    arguments = [*model_arguments(workloads.random(phases), folder), "--method", "galerkin"]
+    arguments += ["--rtol", "1e-6", "--no-psi", "--levels", "0"]
+    limited = "--workers", "2", "--worker-memory", f"{megabytes}MB"
+
+    def row(options):
+        summary, seconds, peaks = watched("solve", *arguments, *options, log=sys.stderr)
+        memory = ", ".join(f"{peak / 1e6:,.0f}" for peak in peaks)
+        place = f"2 workers of {megabytes} MB" if options else "in process"
+        return place, summary["iterations"], f"{seconds:.0f}", memory, f"{summary['mean']:.9g}"
+
+    table(["run", "passes", "seconds", "peak MB: driver, workers", "mean"], map(row, [(), limited]))
+
+
 def plan(folder):
     """Predicted over measured, for whole `solve` commands."""
 
@@ -121,9 +192,12 @@ def plan(folder):
     table(["model", "workers", "steps", "seconds", "peak MB, all processes"], rows())
 
 
-PARTS = {part.__name__: part for part in (workers, checkpoints, plan, spill)}
+PARTS = {
+    part.__name__: part
+    for part in (workers, small, galerkin, checkpoints, plan, spill, galerkin_spill)
+}
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or PARTS:
+    for name, *sizes in (word.split("=") for word in sys.argv[1:] or PARTS):
         with tempfile.TemporaryDirectory() as scratch:
-            PARTS[name](Path(scratch))
+            PARTS[name](Path(scratch), *map(int, sizes))

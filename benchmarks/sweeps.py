@@ -1,6 +1,6 @@
 """Sweeps as whole commands: against BuTools, on one and two workers, and as they grow.
 
-python benchmarks/sweeps.py [butools] [workers] [growth] [--scale 0.1]
+python benchmarks/sweeps.py [butools] [workers] [growth] [shared] [--scale 0.1]
 """
 
 import argparse
@@ -12,8 +12,11 @@ import time
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import psutil
+
+import largefluid as lf
+
+SAMPLE = 150  # points on which BuTools is timed
 
 JOB = """
 [model]
@@ -24,15 +27,17 @@ capacity = {{ from = {first}, to = {last}, points = {points} }}
 """
 
 BUTOOLS = """
-import sys
+import sys, time
 import numpy as np
 from line_solver.lib.thirdparty.butools.mam.fluid import GeneralFluidSolve
 
 on = np.arange(201.0)
 T = np.diag(200 - on[:-1], 1) + np.diag(on[1:], -1) - 200 * np.eye(201)
+began = time.perf_counter()
 for capacity in map(float, sys.argv[1:]):
     _, initial, K, closing = GeneralFluidSolve(np.matrix(T), np.matrix(np.diag(on - capacity)))
     print((initial @ np.linalg.solve(K, np.linalg.solve(K, closing.sum(axis=1)))).item())
+print(time.perf_counter() - began)
 """
 
 
@@ -50,24 +55,24 @@ def sweep(sources, points, workers):
             peak = max(peak, driver.memory_info().rss)
             time.sleep(0.02)
         seconds = time.perf_counter() - began
-        table = pd.read_csv(out / "results.csv", float_precision="round_trip")
+        table = lf.load_sweep(out)
     assert len(table) == points and (table.status == "ok").all()
     return seconds, peak / 1e6, table
 
 
 def butools(scale):
-    points = round(400 * scale)
+    """BuTools' loop is timed on evenly spaced points, without its start-up, and scaled to all."""
+    points = round(3000 * scale)
     seconds, _, table = sweep(200, points, 2)
-    yield f"{points} models of 201 phases", "seconds", "over the sweep's", "largest gap in a mean"
-    yield "`largefluid sweep --workers 2`", f"{seconds:.1f}", "1", ""
-    plain = {name: value for name, value in os.environ.items() if "NUM_THREADS" not in name}
-    for threads, variables in ("default threads", {}), ("one thread", {"OMP_NUM_THREADS": "1"}):
-        began = time.perf_counter()
-        command = [sys.executable, "-c", BUTOOLS, *map(str, table.capacity)]
-        printed = subprocess.check_output(command, env=plain | variables)
-        theirs = time.perf_counter() - began
-        gap = np.abs(np.array(printed.split(), dtype=float) / table["mean"] - 1).max()
-        yield f"BuTools loop, {threads}", f"{theirs:.1f}", f"{theirs / seconds:.1f}", f"{gap:.0e}"
+    yield f"{points:,} models of 201 phases", "seconds", "over the sweep's", "largest gap in a mean"
+    yield "`largefluid sweep --workers 2`, the whole command", f"{seconds:.1f}", "1", ""
+    sample = table.iloc[np.unique(np.linspace(0, points - 1, SAMPLE).round().astype(int))]
+    command = [sys.executable, "-c", BUTOOLS, *map(str, sample.capacity)]
+    one_thread = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+    *means, loop = map(float, subprocess.check_output(command, env=os.environ | one_thread).split())
+    theirs, gap = loop * points / len(sample), np.abs(means / sample["mean"] - 1).max()
+    name = f"BuTools loop on one thread, scaled up from {len(sample)} of the points"
+    yield name, f"{theirs:.1f}", f"{theirs / seconds:.1f}", f"{gap:.0e}"
 
 
 def workers(scale):
@@ -85,8 +90,26 @@ def growth(scale):
         yield f"{points:,}", f"{seconds:.1f}", f"{1000 * seconds / points:.2f}", f"{peak:.0f}"
 
 
+def shared(scale):
+    """What neighbours could share when only the rates change: π, and the chain's ordering."""
+    yield "phases", "ms for a point", "of which π and the ordering"
+    for sources in 10, 50, 200, 2000:
+        spent = []
+        for k in np.linspace(0.1, 1.5, max(round(30 * scale), 3)):
+            began = time.process_time()
+            model = lf.models.on_off(sources, 1, 1, 1, sources / 2 + k * sources**0.5 + 0.013)
+            analysis, built = lf.Analysis(model), time.process_time()
+            _ = analysis._source.balance, analysis._source.problem.fill
+            chain = time.process_time() - built
+            level = analysis.stationary()
+            _ = level.mean(), level.p_empty, level.decay_rate
+            spent.append((time.process_time() - began, chain))
+        whole, chain = 1000 * np.median(spent, axis=0)
+        yield f"{sources + 1:,}", f"{whole:.1f}", f"{chain:.2f}"
+
+
 def main():
-    parts = {part.__name__: part for part in (butools, workers, growth)}
+    parts = {part.__name__: part for part in (butools, workers, growth, shared)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
     parser.add_argument("--scale", type=float, default=1.0, help="the share of the models to solve")

@@ -12,6 +12,7 @@ from .api import (
     return_transform,
     solve,
     stationary,
+    transient,
 )
 from .errors import (
     AccuracyError,
@@ -24,9 +25,10 @@ from .errors import (
     UnstableError,
 )
 from .files.store import load_result
-from .jobs import TargetError, load_model, target
+from .jobs import TargetError, elasticities, load_model, target
 from .measures.level import Level
 from .model import FluidModel
+from .priorities import priority
 from .regimes import RegimeModel
 from .simulation import simulate
 from .solvers.options import Step
@@ -52,12 +54,14 @@ __all__ = [
     "__version__",
     "busy_period",
     "delay",
+    "elasticities",
     "gradient",
     "load_model",
     "load_result",
     "load_sweep",
     "models",
     "plot",
+    "priority",
     "reach_probability",
     "return_operator",
     "return_transform",
@@ -66,4 +70,5 @@ __all__ = [
     "stationary",
     "sweep",
     "target",
+    "transient",
 ]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import cmath
 import math
 import numbers
 from dataclasses import replace
@@ -14,6 +15,7 @@ from scipy.sparse.linalg import LinearOperator
 from .errors import InputError, UnstableError
 from .files.checkpoint import CheckpointFolder
 from .inexact import Inexact
+from .initial import checked_level, phase_law
 from .keywords import Keywords, make_options
 from .measures import passage
 from .measures.adjoint.gradient import Gradient, gradient
@@ -24,10 +26,12 @@ from .measures.homogeneous import Homogeneous
 from .measures.law import Source
 from .measures.level import Level
 from .measures.multiregime import Multiregime
+from .measures.start import Start
+from .measures.transient import Transient
 from .model import FluidModel
 from .regimes import RegimeModel
 from .solvers.operator import ReturnOperator
-from .solvers.options import Verdict
+from .solvers.options import Log, Verdict
 from .solvers.problem import Problem
 from .solvers.routes import find_returns
 from .solvers.solution import Solution
@@ -57,6 +61,15 @@ class Analysis(Measured):
         analysis.model, analysis._source = model, _source(model, keywords, **settings)
         return analysis
 
+    def _beside(self, model: FluidModel) -> Analysis:
+        """Of another model with as many phases, under the same options."""
+        other = Analysis.__new__(Analysis)
+        other.model = model
+        options = self._source.options
+        own = replace(options, with_psi=False, checkpoints=None, log=Log(options.log.callback))
+        other._source = Homogeneous(model, own)
+        return other
+
     @property
     def routes(self) -> tuple[Verdict, ...]:
         """What became of each route that was considered so far, and why."""
@@ -76,12 +89,7 @@ class Analysis(Measured):
 
     def gradient(self, measure: str, argument: float | None = None) -> Gradient:
         """A measure's derivatives by every number in the model. See `largefluid.gradient`."""
-        self.model.regimes[0].require_no_noise("A gradient")
-        if not self._source.has_psi:
-            raise InputError(
-                "A gradient is not available for a model with regimes or boundary generators. "
-                "Sweep the parameter instead."
-            )
+        self._plain("A gradient")
         return gradient(self._level, measure, argument)
 
     def delay(self) -> Delay:
@@ -114,16 +122,37 @@ class Analysis(Measured):
         law = self._level if has_law else Level(self._source, float(level))
         return passage.over_busy_periods(law, given_start)
 
-    def return_transform(self, s: float) -> Any:
+    def return_transform(self, s: complex) -> Any:
         """Ψ(s), the Laplace transform of the return time. See `largefluid.return_transform`."""
         problem = self._source.problem
-        if not (isinstance(s, numbers.Real) and 0 <= s < math.inf):
-            raise InputError(f"s must be a finite real number from 0 up, not {s!r}.")
+        if not (isinstance(s, numbers.Complex) and cmath.isfinite(s) and s.real >= 0):
+            raise InputError(f"s must be a finite number with a real part from 0 up, not {s!r}.")
+        if s.imag:
+            return passage.complex_transform(problem, complex(s))
         if s == 0:
             return self._solution.psi
-        killed = Problem(passage.killed(problem.model, float(s)), problem.options)
+        killed = Problem(passage.killed(problem.model, float(s.real)), problem.options)
         # The fast routes are accurate in norm, and for a large s that is all in the added column.
         return problem.backend.export(find_returns(killed, entrywise=True).psi)[:, :-1]
+
+    def transient(
+        self, t: Any, *, level: float = 0.0, phase: Any = None, atol: float | None = None
+    ) -> Transient:
+        """The law of the level at time t. See `largefluid.transient`."""
+        model = self._plain("The law at time t")
+        law = self._source.problem.balance.pi if phase is None else phase_law(model, phase)
+        first = checked_level(model, level, "The first level")
+        return Transient(
+            Start(model, model.buffer or math.inf, first, law), t, atol, self._source.options
+        )
+
+    def _plain(self, what: str) -> FluidModel:
+        self.model.regimes[0].require_no_noise(what)
+        if not self._source.has_psi:
+            raise InputError(
+                f"{what} is not available for a model with regimes or boundary generators."
+            )
+        return self._source.problem.model
 
     def __repr__(self) -> str:
         used = (f"{v.goal} by {v.route}" for v in self.routes if v.status == "used")

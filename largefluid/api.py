@@ -11,6 +11,7 @@ from .keywords import Keywords
 from .measures.adjoint.gradient import Gradient
 from .measures.delay import Delay
 from .measures.level import Level
+from .measures.transient import Transient
 from .model import FluidModel
 from .solvers.solution import Solution
 
@@ -91,10 +92,42 @@ def delay(model: Model, **keywords: Unpack[Keywords]) -> Delay:
     """Compute the time that an accepted drop spends in the buffer, served first in, first out.
 
     The model needs input rates. With a constant service rate the whole law costs no more than the
-    level's. With a varying one, anything beyond the mean needs an unlimited buffer, and at most
-    4,000 pairs of a phase and a rising phase.
+    level's. With a varying one, anything beyond the mean needs an unlimited buffer.
     """
     return Analysis._of(model, keywords).delay()
+
+
+def transient(
+    model: FluidModel,
+    t: Any,
+    *,
+    level: float = 0.0,
+    phase: Any = None,
+    atol: float | None = None,
+    **keywords: Unpack[Keywords],
+) -> Transient:
+    """Compute the law of the level at time t, for any drift, with or without a buffer.
+
+    Args:
+        model: A model without regimes or variances.
+        t: A time, or an array of times. Several times share their work.
+        level: The level at time zero.
+        phase: The phase at time zero, by number or name, or the probability of each phase. By
+            default the phase has its stationary law.
+        atol: The absolute error that a probability may have: 1e-6, or zero if `rtol` is given.
+        keywords: Those of `solve`. Without `rtol`, moments have six digits.
+
+    Raises:
+        InputError: The start or a time is not valid, or the model has regimes or variances.
+        AccuracyError: From a measure, if the level is too near one where the law is not smooth.
+
+    Example:
+        >>> model = lf.FluidModel([[-2, 2], [1, -1]], [1, -1])
+        >>> law = lf.transient(model, 4.0, level=1.0, phase=0)
+        >>> round(law.mean(), 4), round(law.reach_probability(0), 4)
+        (0.8066, 0.6134)
+    """
+    return Analysis._of(model, keywords).transient(t, level=level, phase=phase, atol=atol)
 
 
 def busy_period(model: Model, **keywords: Unpack[Keywords]) -> float:
@@ -102,10 +135,11 @@ def busy_period(model: Model, **keywords: Unpack[Keywords]) -> float:
     return Analysis._of(model, keywords).busy_period()
 
 
-def return_transform(model: FluidModel, s: float, **keywords: Unpack[Keywords]) -> Any:
+def return_transform(model: FluidModel, s: complex, **keywords: Unpack[Keywords]) -> Any:
     """Compute Ψ(s)[i, j] = E[e^(−sτ); phase j at τ], for the time τ to return from rising phase i.
 
-    s is real and not negative. As in `solve`, a buffer size plays no part, and Ψ(0) is Ψ.
+    s may be complex, with a real part from 0 up. As in `solve`, a buffer size plays no part, and
+    Ψ(0) is Ψ.
     """
     return Analysis._of(model, keywords, with_law=False).return_transform(s)
 

@@ -46,6 +46,9 @@ class FluidModel:
     _sources: Sequence[tuple[Sparse, Array]] = ()
     # The demand that a unit of level meets, which is less than 1 if discharging wastes some.
     _delivered: float = 1.0
+    # The input rates of each priority class, the highest first, and the rates that serve them.
+    _classes: Sequence[Array] = ()
+    _service: Array
     variances: Array | None = None
 
     @memory_guard()

@@ -13,6 +13,7 @@ PSI_TOLERANCE = 1e-11  # in the row-sum norm; also of Ψ's residual, relative to
 LAW_TOLERANCE = 1e-9  # relative, in each total
 LARGE_LAW_TOLERANCE = 1e-6  # the same for a model past AFFORDABLE_PHASES
 GRADIENT_TOLERANCE = 1e-6  # of the changes that a gradient predicts, relative to their total
+TRANSFORM_TOLERANCE = 1e-6  # of a law at a time, and of one that comes from its Laplace transform
 AFFORDABLE_PHASES = 8000  # up to here, doubling is a fallback that nobody waits long for
 SMALLEST_ENTRY = 1e-100  # `entrywise` holds above this, well clear of GRAIN
 UNDERFLOW = 1e-270  # an absolute error below this is let pass, so such values may come out as zero

@@ -51,7 +51,7 @@ def evaluated(tmp_path, sources, capacity, more=""):
         f"off_rate = 1\npeak = 1\ncapacity = {capacity}\n{more}"
     )
     job = load_job(path)
-    return Evaluation(job, analysis_of(job, job.build(), {}), lambda text: None)
+    return Evaluation(job, analysis_of(job, job.build(), {}), {}, lambda text: None)
 
 
 @pytest.mark.parametrize("capacity", [12.5, 9.5])

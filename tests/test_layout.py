@@ -11,7 +11,7 @@ LAYERS = [
     {"solvers"},
     {"measures"},
     {"files"},
-    {"keywords", "analysis", "api", "models", "plot"},
+    {"keywords", "analysis", "api", "models", "plot", "priorities"},
     {"jobs"},
     {"sweeps", "batch"},
     {"cli", "__init__", "__main__"},

@@ -69,14 +69,12 @@ def test_a_queue_that_never_fills_has_no_delay():
 
 
 def test_the_mean_survives_where_the_tail_is_refused():
-    large = lf.models.on_off(150, 1, 1, 1, 85.5)
-    varying = lf.FluidModel(large.generator, large.rates, input_rates=1.5 * large.input_rates)
-    for model, error in ((varying, lf.ResourceError), (butools_example(2), lf.InputError)):
-        delay, level = lf.delay(model), lf.stationary(model)
-        throughput = level.phase_probabilities @ model.input_rates - level.loss_rate
-        close(delay.mean(), level.mean() / throughput)
-        with pytest.raises(error, match="simulate"):
-            delay.sf(1)
+    model = butools_example(2)
+    delay, level = lf.delay(model), lf.stationary(model)
+    throughput = level.phase_probabilities @ model.input_rates - level.loss_rate
+    close(delay.mean(), level.mean() / throughput)
+    with pytest.raises(lf.InputError, match="simulate"):
+        delay.sf(1)
 
 
 def test_the_busy_period_of_two_phases():
@@ -130,8 +128,8 @@ def test_reaching_a_level_from_each_phase():
     ("question", "words"),
     [
         (lambda m: lf.delay(m), "input_rates"),
-        (lambda m: lf.return_transform(m, -1), "real number"),
-        (lambda m: lf.return_transform(m, 1j), "real number"),
+        (lambda m: lf.return_transform(m, -1), "real part"),
+        (lambda m: lf.return_transform(m, 1j - 1), "real part"),
         (lambda m: lf.reach_probability(m, 0), "positive"),
         (lambda m: lf.busy_period(lf.FluidModel(T, [-1, -1])), "always empty"),
         (lambda m: lf.delay(lf.FluidModel(T, [-1, -1], input_rates=[0, 0])), "No fluid"),

@@ -26,7 +26,7 @@ DASK_SETTINGS: dict[str, Any] = {
     # A task is blamed for each worker that dies under it, though the cause is usually the node.
     "distributed.scheduler.allowed-failures": 10,
     # By default a worker that takes over 15 s to start again is given up, as on a slow file system.
-    "distributed.deploy.lost-worker-timeout": "10min",
+    "distributed.deploy.lost-worker-timeout": "600s",
     # A tile task is much shorter than the usual second between two rounds of stealing.
     "distributed.scheduler.work-stealing-interval": "100ms",
 }

@@ -1,11 +1,20 @@
 """`largefluid plot`."""
 
+import math
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
 from ..errors import InputError
+
+_OVER_TIME = {
+    "mean_at": "mean level",
+    "p_empty_at": "P(empty)",
+    "p_full_at": "P(full)",
+    "sf_at": "P(level > {:g})",
+    "reach_by": "P(has reached {:g})",
+}
 
 
 def plot(
@@ -17,7 +26,7 @@ def plot(
     ] = None,
     measure: Annotated[
         list[str] | None,
-        Option(metavar="COLUMN", help="Of a sweep: the measure to draw. Repeat it for several."),
+        Option(metavar="COLUMN", help="The measure to draw. Repeat it for several."),
     ] = None,
     x: Annotated[
         str | None, Option("--x", metavar="COLUMN", help="Of a sweep: the horizontal axis.")
@@ -31,8 +40,14 @@ def plot(
     convergence: Annotated[
         bool, Option("--convergence", help="Of a solve: draw its steps, not its tail.")
     ] = False,
+    elasticities: Annotated[
+        bool, Option("--elasticities", help="Of a solve: rank the parameters as bars.")
+    ] = False,
+    over_time: Annotated[
+        bool, Option("--over-time", help="Of a solve: draw what its transient table asked.")
+    ] = False,
 ) -> None:
-    """Draw the tail or the convergence of a solve, or a measure across a sweep."""
+    """Draw a solve's tail, steps, elasticities or course in time, or a measure across a sweep."""
     from ..sweeps.journal import Journal
     from ..sweeps.output import figure
 
@@ -40,11 +55,18 @@ def plot(
     out = out or Path(f"{folder.name}.png")
     if not out.parent.is_dir():
         raise InputError(f"There is no folder {out.parent} to save {out.name} in.")
+    flags = {"--convergence": convergence, "--elasticities": elasticities, "--over-time": over_time}
+    if len(kinds := [flag for flag in flags if flags[flag]]) > 1:
+        raise InputError(f"Give {kinds[0]} or {kinds[1]}, not both.")
+    if target is not None and (convergence or elasticities):
+        raise InputError(f"--target is for a tail or a sweep's measure, not for {kinds[0]}.")
     if Journal.path_in(folder).exists():
-        if convergence:
-            raise InputError(f"--convergence is for a solve, and {folder} holds a sweep.")
+        if kinds:
+            raise InputError(f"{kinds[0]} is for a solve, and {folder} holds a sweep.")
         with Journal.open(folder, writing=False) as journal:
             figure(journal, out, measure or (), x, y, target)
+    elif (elasticities or over_time) and not (x or y):
+        _draw_report(folder, out, elasticities, measure or [], target)
     elif measure or x or y:
         raise InputError(f"--measure, --x and --y are for a sweep, and {folder} holds none.")
     else:
@@ -59,8 +81,6 @@ def _draw_solve(folder: Path, out: Path, convergence: bool, target: float | None
     from ..files.store import load_result
 
     result = load_result(folder)
-    if convergence and target is not None:
-        raise InputError("--target is for a tail or a sweep's measure, not for --convergence.")
     if convergence:
         columns = (result[f"step_{name}"][:].tolist() for name in ("index", "unaccounted", "route"))
         steps = [
@@ -73,3 +93,33 @@ def _draw_solve(folder: Path, out: Path, convergence: bool, target: float | None
         draw.tail(pairs, target=target, path=out)
     else:
         raise InputError(f"The model in {folder} has no stationary level. Try --convergence.")
+
+
+def _draw_report(
+    folder: Path, out: Path, elasticities: bool, names: list[str], target: float | None
+) -> None:
+    from .. import plot as draw
+    from ..files.store import load_result
+    from ..jobs.columns import parsed, title
+
+    summary = load_result(folder).summary
+    if elasticities:
+        found = summary.get("elasticities", {})
+        name = title(*parsed(names[0])) if names else next(iter(found), "")
+        if name not in found or names[1:]:
+            raise InputError(
+                f"One measure is drawn, and {folder} has the elasticities of "
+                f"{', '.join(found) or 'none'}. Ask for them under [report]."
+            )
+        values = {key: math.nan if value is None else value for key, value in found[name].items()}
+        draw.elasticities(values, measure=name, path=out)
+        return
+    chances = [name for name in ("sf_at", "reach_by") if name in summary]
+    curves: dict[str, dict[float, float]] = {}
+    for name in names or chances or ["mean_at"]:
+        if name not in _OVER_TIME or name not in summary:
+            raise InputError(f"{folder} has no {name}. Ask for it under [report.transient].")
+        for t, *x, value in summary[name]:
+            curves.setdefault(_OVER_TIME[name].format(*x), {})[t] = value
+    times = list(next(iter(curves.values())))
+    draw.over_time(times, {k: list(v.values()) for k, v in curves.items()}, target=target, path=out)

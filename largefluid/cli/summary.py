@@ -18,7 +18,7 @@ Section = tuple[str, list[tuple[str, str]]]
 
 _MARGIN = 26
 _RECURRENCE = {"positive": "positive recurrent", "null": "null recurrent", "transient": "transient"}
-_MEASURES = {  # in the order shown; the braces take the argument of a measure that is a list
+_MEASURES = {  # in the order shown; the braces take the arguments of a measure that is a list
     "Level": {
         "mean": "mean",
         "moments": "E[level^{}]",
@@ -45,6 +45,23 @@ _MEASURES = {  # in the order shown; the braces take the argument of a measure t
         "delay_moments": "E[delay^{}]",
         "delay_sf": "P(delay > {})",
         "delay_isf": "t with tail {}",
+    },
+    "Priority classes": {
+        "class_mean": "class {} mean level",
+        "class_moments": "class {} E[level^{}]",
+        "class_sf": "class {} P(level > {})",
+        "class_isf": "class {} x at {}",
+        "class_delay_mean": "class {} mean delay",
+        "class_delay_moments": "class {} E[delay^{}]",
+        "class_delay_sf": "class {} P(delay > {})",
+        "class_delay_isf": "class {} t at {}",
+    },
+    "Over time": {
+        "mean_at": "t = {}: mean",
+        "p_empty_at": "t = {}: P(empty)",
+        "p_full_at": "t = {}: P(full)",
+        "sf_at": "t = {}: P(level > {})",
+        "reach_by": "by {}: P(reach {})",
     },
     "First passage": {
         "busy_period": "mean busy period",
@@ -93,8 +110,14 @@ def _sections(summary: Summary) -> Iterator[Section]:
         rows = []
         for name in filter(summary.__contains__, labels):
             pairs = summary[name] if isinstance(summary[name], list) else [(0, summary[name])]
-            rows += [(labels[name].format(f"{x:.12g}"), _number(value)) for x, value in pairs]
+            rows += [
+                (labels[name].format(*(f"{x:.12g}" for x in arguments)), _number(value))
+                for *arguments, value in pairs
+            ]
         yield title, rows
+    for measure, values in summary.get("elasticities", {}).items():
+        rows = [(k, "undefined" if v is None else f"{v:+.6g}") for k, v in values.items()]
+        yield f"Elasticities of {measure}: its % change for 1% more", rows
     yield "Your measures", [(k, _number(v)) for k, v in summary.get("measures", {}).items()]
     decided = (route for route in summary.get("routes", ()) if route["status"] != "in reserve")
     yield "Routes", list(verdicts(decided, summary["phases"]))
@@ -115,6 +138,8 @@ def _model(summary: Summary) -> Iterator[tuple[str, str]]:
     names = {"rising": "rising", "falling": "falling", "resting": "at rate zero"}
     sides = ", ".join(f"{summary[key]:,} {name}" for key, name in names.items() if summary.get(key))
     yield "phases", f"{summary['phases']:,}" + (f" ({sides})" if sides else "")
+    if "noisy" in summary:
+        yield "with Brownian noise", f"{summary['noisy']:,}"
     if "transitions" in summary:
         yield "transitions", f"{summary['transitions']:,}"
     if summary.get("thresholds"):
@@ -150,7 +175,7 @@ def _solution(summary: Summary) -> Iterator[tuple[str, str]]:
     if summary.get("phases_kept", summary["phases"]) < summary["phases"]:
         yield "phases kept by the law", f"{summary['phases_kept']:,}"
     if errors := summary.get("errors"):
-        each = ([e for _, e in v] if isinstance(v, list) else [v] for v in errors.values())
+        each = ([e for *_, e in v] if isinstance(v, list) else [v] for v in errors.values())
         # An error of 1 belongs to a value that has underflowed to zero.
         largest = max((e for group in each for e in group if e is not None and e != 1), default=0)
         yield "error of the measures", f"{largest:.1e} at most, relative and estimated"

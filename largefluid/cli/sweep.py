@@ -2,6 +2,7 @@
 
 import sys
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Annotated
 
@@ -50,6 +51,8 @@ def sweep(
 
         def tell(done: int, total: int) -> None:
             update(f"{done:,} of {total:,} points", done, total)
+            if 2 * done > total:  # while any workers are busy, and not after them
+                import_module("matplotlib.figure")
 
         with run(recipe, grid, cluster, out, retry_failed, tell, update, batch) as journal:
             output.figure(journal, out / output.FIGURE)

@@ -1,6 +1,7 @@
 """Read a generator, its rates or a whole model: the one path from files to a labelled queue."""
 
 import math
+import numbers
 import os
 from pathlib import Path
 from typing import Any
@@ -28,6 +29,7 @@ def read_model(
     buffer: float | None = None,
     input_rates: Any = None,
     service_rates: Any = None,
+    variances: Any = None,
     states: PathLike | None = None,
     variable: str | None = None,
     rates_variable: str | None = None,
@@ -43,6 +45,7 @@ def read_model(
         buffer: The largest level, or ``None`` for no limit.
         input_rates: The part of each net rate that flows in.
         service_rates: With `input_rates`, in place of `rates`.
+        variances: Of Brownian noise: one number, or one for each phase.
         states: PRISM's file of states. By default, the one beside the generator's file.
         variable, rates_variable, input_variable: Which array, sheet or reward to take.
         layout: ``"matrix"`` or ``"list"``, for a generator's table that could be either.
@@ -57,6 +60,9 @@ def read_model(
     net, names = reader.rates(source, rates_variable, what, phases, names)
     if input_rates is not None:
         inflow, names = reader.rates(input_rates, input_variable, "input rates", phases, names)
+    if not isinstance(variances, numbers.Real | None):
+        variable = "variances" if reader.has_parts(variances) else None
+        variances, names = reader.rates(variances, variable, "variances", phases, names)
     if service_rates is not None and inflow is not None:
         net = inflow - net
     if capacity is not None:
@@ -65,7 +71,9 @@ def read_model(
         net = net - float(capacity)
     # The constructor can still find fault with the generator, or with input rates below the net.
     with blaming(generator, input_rates):
-        model = FluidModel(Labelled(matrix, settled(names)), net, input_rates=inflow)
+        model = FluidModel(
+            Labelled(matrix, settled(names)), net, input_rates=inflow, variances=variances
+        )
     return model.with_buffer(buffer)
 
 
@@ -152,6 +160,14 @@ class _Reader:
                 self._has_borrowed_names = True
                 return names
         return None
+
+    def has_parts(self, source: Any) -> bool:
+        """Whether it is a file of several arrays, among which one must be named."""
+        if not is_path(source):
+            return False
+        with reading(source):
+            content = self._content(source)
+        return not isinstance(content, Text) and content.parts > 1
 
     def own_rates(self, generator: Any) -> PathLike:
         """The generator's file, if it is of a kind that can hold the rates too."""

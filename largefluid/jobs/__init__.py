@@ -8,14 +8,14 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from ..analysis import Analysis
-from ..errors import memory_guard
+from ..errors import InputError, memory_guard
 from ..model import FluidModel
 from .answer import Answer, TargetError
 
 if TYPE_CHECKING:
     from distributed import Client
 
-__all__ = ["TargetError", "load_model", "target"]
+__all__ = ["TargetError", "elasticities", "load_model", "target"]
 
 
 @memory_guard()
@@ -93,9 +93,58 @@ def target(
     from .python import job_of_call
     from .targeting import Targeting
 
-    asked = {"parameter": parameter, "measure": measure, "between": between, "whole": whole}
-    asked |= {"at_most": at_most, "at_least": at_least}
+    asked: dict[str, Any] = {"parameter": parameter, "measure": measure, "between": between}
+    asked |= {"whole": whole, "at_most": at_most, "at_least": at_least}
     job = job_of_call("target", builder, keywords, fixed, asked)
     job.check_parameters()
     options = job.solver.keywords | {"client": client}
     return Targeting(job, {}, lambda model: Analysis._of(model, options)).run()[0]
+
+
+@memory_guard()
+def elasticities(
+    builder: Callable[..., Any],
+    measure: str,
+    fixed: Mapping[str, Any] | None = None,
+    *,
+    by: Sequence[str] | None = None,
+    client: Client | None = None,
+    **keywords: Any,
+) -> dict[str, float]:
+    """Rank a builder's parameters by the % that a measure changes for 1% more of each.
+
+    It takes one gradient, and builds the model twice more for each parameter. Where the model has
+    a kink the value is NaN, and a notice says why.
+
+    Args:
+        builder: A function that returns a model without regimes or variances.
+        measure: A sweep's column, such as "mean", "sf(50)", "isf(1e-9)" or "loss_rate".
+        fixed: The builder's parameters.
+        by: The parameters to rank, or entries such as "peak[2]". By default, every number among
+            the parameters and in their flat lists, except counts.
+        client: A `distributed.Client` on which to solve.
+        keywords: `method`, `rtol` and the other keys of a job's [solver] table.
+
+    Returns:
+        The elasticity by each name, the largest in size first.
+
+    Raises:
+        InputError: A name is unknown, or the measure is zero or has no gradient.
+        UnstableError: The buffer is unlimited and the mean drift is not negative.
+
+    Example:
+        >>> link = {"sources": 1, "on_rate": 1, "off_rate": 1, "peak": 2, "capacity": 1.5}
+        >>> found = lf.elasticities(lf.models.on_off, "mean", link, by=["peak", "capacity"])
+        >>> {name: round(value, 4) for name, value in found.items()}
+        {'peak': 7.0, 'capacity': -6.0}
+    """
+    from .elasticity import Elasticities
+    from .python import job_of_call
+
+    job = job_of_call("elasticities", builder, keywords, fixed, None)
+    names = [by] if isinstance(by, str) else by
+    if not all(isinstance(name, str) for name in (measure, *(names or ()))):
+        raise InputError('The measure and the parameters go by name, as in "sf(50)" and "peak".')
+    job.check_parameters(*(names or ()))
+    analysis = Analysis._of(job.build(), job.solver.keywords | {"client": client})
+    return Elasticities(job, analysis, {}, measure).ranked(names)

@@ -11,6 +11,7 @@ import numpy as np
 from ..analysis import Analysis, Model
 from ..files.store import Variable
 from ..measures.level import Level
+from ..model import FluidModel
 from ..solvers.options import Step
 from ..solvers.solution import Solution
 from .job import Job
@@ -32,7 +33,8 @@ def why_no_psi(job: Job, analysis: Analysis, law_needs_psi: Callable[[], bool]) 
     """Why the job's result leaves Ψ out, if it does."""
     source = analysis._source
     if not source.has_psi:
-        return "A model with regimes has no single Ψ."
+        kind = "variances" if analysis.model.regimes[0].noisy.size else "regimes"
+        return f"A model with {kind} has no single Ψ."
     if job.solver.psi is False:
         return "Left out on request."
     if source.options.with_psi or no_law(analysis) or law_needs_psi():
@@ -88,15 +90,16 @@ class Evaluation:
 
     def variables(self) -> dict[str, Variable]:
         """The arrays of the store."""
-        model, source = self.analysis.model, self.analysis._source
+        model = self.analysis.model
         found = {"phase": Variable(("phase",), np.arange(model.phases))}
         if names := model.given_names:
             found["phase_name"] = Variable(("phase",), np.array(names, dtype="T"))
-        if source.has_psi:
-            queue = source.problem.model
-            found["rising"] = Variable(("rising",), queue.rising)
-            found["falling"] = Variable(("falling",), queue.falling)
-            found["rate"] = Variable(("phase",), queue.rates)
+        if isinstance(model, FluidModel):
+            found["rising"] = Variable(("rising",), model.rising)
+            found["falling"] = Variable(("falling",), model.falling)
+            found["rate"] = Variable(("phase",), model.rates)
+            if model.variances is not None:
+                found["variance"] = Variable(("phase",), model.variances)
         else:
             found["rate"] = Variable(
                 ("regime", "phase"), np.array([r.rates for r in model.regimes])
@@ -119,10 +122,10 @@ def _overview(analysis: Analysis) -> Summary:
         "buffer": model.buffer,
         "fingerprint": model.fingerprint,
     }
-    if source.has_psi:
-        queue = source.problem.model
-        found |= {side: getattr(queue, side).size for side in ("rising", "falling", "resting")}
-        found["transitions"] = queue.transitions.nnz
+    if isinstance(model, FluidModel):
+        found |= {side: getattr(model, side).size for side in ("rising", "falling", "resting")}
+        found |= {"noisy": model.noisy.size} if model.noisy.size else {}
+        found["transitions"] = model.transitions.nnz
     else:
         found["thresholds"] = list(model.thresholds)
     found |= {"recurrence": None, "drift": None, "load": None}

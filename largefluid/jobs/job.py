@@ -20,6 +20,7 @@ from ..tolerances import UNDERFLOW
 from . import columns
 from .builder import Builder, OwnMeasure
 from .cluster_table import ClusterTable
+from .elasticity import Elasticities
 from .entries import changed, split
 from .model_table import ModelTable
 from .report import Measures, Report, evaluate
@@ -103,7 +104,7 @@ class Job:
         """One measure of the model that was built with those changes."""
         if name in self.measures:
             return self.measures[name](analysis.stationary(), self.values(**changes))
-        return float(columns.answer(analysis, *columns.parsed(name)).value)
+        return float(self.report.subject(analysis, False).answer(*columns.parsed(name)).value)
 
     def evaluate(self, analysis: Analysis, report: Report, changes: Mapping[str, Any]) -> Measures:
         """What the report asks for, with the user's own measures under "measures"."""
@@ -114,7 +115,19 @@ class Job:
                 found.setdefault("measures", {})[name] = value
             except LargeFluidError as error:
                 found.setdefault("unanswered", {})[name] = str(error)
+        for name in map(self.column, report.elasticities or ()) if "mean" in found else ():
+            try:
+                ranked = Elasticities(self, analysis, changes, name).ranked()
+                found.setdefault("elasticities", {})[name] = ranked
+            except LargeFluidError as error:
+                found.setdefault("unanswered", {})[f"elasticities of {name}"] = str(error)
         return found
+
+    def is_whole(self, name: str) -> bool | None:
+        """Whether a parameter is declared to take whole numbers only. None if nothing says."""
+        declared = self.builder and self.builder.parameters.get(split(name)[0])
+        words = re.findall(r"\w+", str(declared.annotation) if declared else "float")
+        return False if "float" in words else True if "int" in words else None
 
     def column(self, measure: str) -> str:
         """The title of a measure among the results."""
@@ -184,7 +197,9 @@ def _given(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_here(key: str, value: Any) -> Any:
-    if key.endswith(("rates", "generator", "states")) and isinstance(value, str | os.PathLike):
+    if key.endswith(("rates", "generator", "states", "variances")) and isinstance(
+        value, str | os.PathLike
+    ):
         return Path(value).expanduser().absolute()
     return value.item() if isinstance(value, np.generic) else value
 

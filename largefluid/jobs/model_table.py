@@ -24,6 +24,10 @@ def _source(value: Any) -> Any:
     return value
 
 
+def _source_or_number(value: Any) -> Any:
+    return value if type(value) in (int, float) else _source(value)
+
+
 Source = Annotated[Any, PlainValidator(_source)]  # a path, or the numbers themselves
 
 _READER = {"variable", "rates_variable", "input_variable", "layout", "states"}
@@ -38,8 +42,14 @@ _FORMS = {  # the keys that each way of giving a model needs, and those that it 
         {"input_generator", "input_rates", "service_generator", "service_rates"},
         {"layout"},
     ),
-    "service_rates": ({"generator", "input_rates", "service_rates"}, {*_BOUNDARY, *_READER}),
-    "generator": ({"generator"}, {"rates", "input_rates", "capacity", *_BOUNDARY, *_READER}),
+    "service_rates": (
+        {"generator", "input_rates", "service_rates"},
+        {"variances", *_BOUNDARY, *_READER},
+    ),
+    "generator": (
+        {"generator"},
+        {"rates", "input_rates", "capacity", "variances", *_BOUNDARY, *_READER},
+    ),
 }
 
 
@@ -58,6 +68,7 @@ class ModelTable(RegimeTable):
     builder: str | None = None
     parameters: dict[str, Any] = {}  # noqa: RUF012 (pydantic copies defaults)
     buffer: float | None = None
+    variances: Annotated[Any, PlainValidator(_source_or_number)] = None
     service_rates: Source = None
     input_generator: Source = None
     service_generator: Source = None
@@ -84,6 +95,8 @@ class ModelTable(RegimeTable):
         if extra := given - needed - allowed - {"buffer"}:
             hint = " A builder's own go under [model.parameters]." if self.builder else ""
             raise ValueError(f"The key {min(extra)!r} does not go with {form!r}.{hint}")
+        if "variances" in given and (extra := given & _BOUNDARY):
+            raise ValueError(f"The key {min(extra)!r} does not go with 'variances'.")
         if self.buffer is not None and "buffer" in self.parameters:
             raise ValueError("'buffer' is given under [model.parameters] too. Keep one.")
         return self
@@ -94,7 +107,8 @@ class ModelTable(RegimeTable):
         has_capacity = self.service_rates is None and all(
             regime.capacity is None for regime in self.regimes or ()
         )
-        sources = [key for key, v in self if key.endswith(("generator", "rates")) and v is not None]
+        endings = "generator", "rates", "variances"
+        sources = [key for key, v in self if key.endswith(endings) and v is not None]
         optional = {"capacity": has_capacity, "thresholds": self.regimes}
         return ["buffer", *(key for key, applies in optional.items() if applies), *sources]
 
@@ -123,7 +137,7 @@ class ModelTable(RegimeTable):
             )
         if self.generator is None:
             raise InputError("Every regime needs a generator and rates, its own or [model]'s.")
-        keys = {"rates", "input_rates", "service_rates", "capacity", *_READER}
+        keys = {"rates", "input_rates", "service_rates", "capacity", "variances", *_READER}
         return read_model(self.generator, **{key: getattr(self, key) for key in keys})
 
     def _with_regimes(self) -> RegimeModel:

@@ -55,7 +55,9 @@ def plan(job: Job, analysis: Analysis, workers: int = 0, memory: float | None = 
     """Predict a solve in process, or on so many single-threaded workers with `memory` each."""
     source = analysis._source
     if not source.has_psi:
-        raise InputError("A model with regimes cannot be planned. docs/questions.md has its costs.")
+        raise InputError(
+            "A model with regimes or variances cannot be planned. docs/questions.md has its costs."
+        )
     model = source.problem.model
     small, large = sorted((model.rising.size, model.falling.size))
     machine = InProcess().machine

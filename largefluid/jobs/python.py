@@ -31,7 +31,7 @@ def job_of_call(
     report: Mapping[str, Any] | None = None,
     measures: Mapping[str, Any] | None = None,
 ) -> Job:
-    """Check the arguments of `sweep` or `target`, in the words of that function."""
+    """Check the arguments of `sweep`, `target` or `elasticities`, in the words of that function."""
     builder = replace(Builder.of(function), fixed_in="in fixed=")
     dicts = {"fixed": fixed, "target": target, "report": report, "measures": measures}
     for name, given in dicts.items():
@@ -41,7 +41,7 @@ def job_of_call(
             raise InputError(f"{name}= takes a dict with names for keys, not {given!r:.60}.")
     if "workers" in keywords or "scheduler" in keywords:
         raise InputError(
-            f"From Python, a {caller} runs on the workers of a client, as in "
+            f"From Python, {caller} runs on the workers of a client, as in "
             "client=distributed.Client(n_workers=2), or Client(address) for a scheduler."
         )
     if misplaced := keywords.keys() & builder.parameters.keys() - SolverTable.model_fields.keys():
@@ -67,6 +67,8 @@ def _plain(table: Mapping[str, Any], place: str) -> dict[str, Any]:
     for key, value in table.items():
         if known_length(value) > _LONGEST_LIST:
             raise InputError(f"{key!r} in {place} is past the limit of {_LONGEST_LIST:,} values.")
+        if key == "transient" and isinstance(value, Mapping):
+            value = _plain(value, place)
         value = value.tolist() if hasattr(value, "tolist") else value
         if isinstance(value, list | tuple | range):
             value = [item.item() if isinstance(item, np.generic) else item for item in value]

@@ -201,7 +201,7 @@ def _request(job: Job, model: Model) -> dict[str, Any]:
 
 
 def _target(job: Job) -> dict[str, Any] | None:
-    return job.target and strict(job.target.model_dump(exclude_none=True))
+    return strict(job.target.model_dump(exclude_none=True)) if job.target else None
 
 
 def _own_measures(job: Job) -> dict[str, str]:
@@ -218,4 +218,6 @@ def _labels(model: Model, names: tuple[str, ...] | None) -> str:
     for regime in model.regimes:
         if regime.input_rates is not None:
             digest.update(regime.input_rates.astype("<f8").tobytes())
+        for inflow in regime._classes:
+            digest.update(inflow.astype("<f8").tobytes())
     return digest.hexdigest()

@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import pairwise
+from itertools import islice, pairwise
 
 import numpy as np
 
@@ -218,8 +218,14 @@ class Search:
         return end.x + side * longest
 
     def _afterthoughts(self) -> Iterator[float]:
-        """For a measure that is not monotone: the limits, and the bottom of a dip."""
+        """The limits, values beyond a gap in the answers, and the bottom of a dip."""
         yield from (self._low, self._high)
+        for side in self._promising_sides():
+            if (wall := self._wall(side)) and wall.is_open:
+                beyond = (
+                    x for x in ladder(wall.x, self._low, self._high) if side * x > side * wall.x
+                )
+                yield from islice(beyond, 2)
         trials = self.answered
         k = min(range(len(trials)), key=lambda k: abs(trials[k].excess))
         if 0 < k < len(trials) - 1:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import numbers
-import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -12,7 +11,7 @@ from ..analysis import Analysis
 from ..errors import AccuracyError, InputError, NoStationaryLawError, ResourceError, UnstableError
 from ..notices import collecting, give_notice
 from .answer import Answer, TargetError
-from .entries import split, value_of
+from .entries import value_of
 from .job import Job
 from .search import Search, Trial, ladder
 
@@ -80,7 +79,9 @@ class Targeting:
         if given is not None and (not isinstance(given, numbers.Real) or isinstance(given, bool)):
             hint = f" Name one entry, as in {name}[0]." * (not isinstance(given, str | bool))
             raise InputError(f"A target needs a number, and {name} is {given!r:.60}.{hint}")
-        start = self.target.start(given if given is not None and math.isfinite(given) else None)
+        start = self.target.start(
+            None if given is None or not math.isfinite(given) else float(given)
+        )
         for x in ladder(start, *self.target.limits):
             x = (
                 int(x)
@@ -100,13 +101,8 @@ class Targeting:
 
     @property
     def _is_declared_whole(self) -> bool | None:
-        if self.target.whole is not None:
-            return self.target.whole
-        if self.job.builder is None:
-            return False
-        declared = self.job.builder.parameters.get(split(self.target.parameter)[0])
-        words = re.findall(r"\w+", str(declared.annotation) if declared else "float")
-        return False if "float" in words else True if "int" in words else None
+        given = self.target.whole
+        return self.job.is_whole(self.target.parameter) if given is None else given
 
     def _is_whole(self, start: float) -> bool:
         """As declared, or else whether the builder refuses the fractions beside a whole start."""

@@ -49,9 +49,10 @@ class Tasks:
         Without a `home` among the `Homes`, it has that of its first input that has one.
         """
         name = f"{getattr(function, '__name__', 'call').strip('_<>')}-{self._token}"
-        homes = (a.key[2:] for a in arguments if isinstance(a, Future | TaskRef))
+        keys: list[Any] = [a.key for a in arguments if isinstance(a, Future | TaskRef)]
+        homes = (key[2:] for key in keys)
         place = next(filter(None, homes), ()) if home is None else (home,)
-        key = name, len(self._tasks), *place
+        key: Any = name, len(self._tasks), *place
         self._inputs += [a for a in arguments if isinstance(a, Future)]
         inputs = (TaskRef(a.key) if isinstance(a, Future) else a for a in arguments)
         self._tasks[key] = Task(key, function, *inputs)

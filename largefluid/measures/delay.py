@@ -6,15 +6,17 @@ A drop waits longer than t when the service over the next t is less than the lev
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import numpy.typing as npt
 import scipy.sparse as sp
 
 from .._types import Array, Matrix
-from ..errors import AccuracyError, InputError, ResourceError
+from ..errors import AccuracyError, InputError
 from ..inexact import Inexact
 from ..linalg.elimination import without_diagonal
 from ..linalg.threads import computing
@@ -30,13 +32,13 @@ from .distribution import (
     numbers,
     scattered,
 )
+from .laplace.drain import Drain, Found
 from .law import ModelLaw
 from .level import Level
 from .scope import Scope
 from .semigroup import Semigroup
-from .unlimited import joint
 
-MOST_PAIRS = 4000  # phases times rising phases, when the service rate varies
+MOST_PAIRS = 4000  # phases times rising phases. Past that, a transform gives the law.
 
 
 class Service:
@@ -65,7 +67,57 @@ class Service:
             )
 
 
-class Delay(Measured):
+class Waiting(Measured, ABC):
+    """A law with an atom at zero and no other, with the names of ``scipy.stats``."""
+
+    @property
+    @abstractmethod
+    def _law(self) -> Any:
+        """It has `sf`, `isf` and `moment`."""
+
+    @abstractmethod
+    def _mean(self) -> Inexact:
+        """It needs no such law."""
+
+    @measure
+    def mean(self) -> Inexact:
+        """The expected value."""
+        return self._mean()
+
+    @measure
+    def moment(self, order: int) -> Inexact:
+        """The expected value of that power."""
+        if not isinstance(order, int | np.integer) or order < 0:
+            raise InputError(f"The order of a moment is a whole number from 0 up, not {order!r}.")
+        if order < 2:
+            return self._inexact("mean") if order else Inexact(1.0)
+        with np.errstate(all="ignore"):
+            found = self._law.moment(int(order))
+        if not math.isfinite(found.value):
+            raise AccuracyError("That moment overflows. Choose a larger unit.")
+        return found
+
+    @measure
+    def sf(self, t: npt.ArrayLike) -> Inexact:
+        """The probability of exceeding t, accurate in relative terms."""
+        times = numbers(t, "The argument of sf")
+        inside = (times >= 0) & (times < math.inf)
+        parts = [(inside, self._law.sf(times[inside]))] if inside.any() else []
+        return scattered(np.array(times < 0, dtype=float), parts).clipped(1.0)
+
+    @measure
+    def cdf(self, t: npt.ArrayLike) -> Inexact:
+        """The probability of t or less, as 1 − sf(t)."""
+        return 1 - self._inexact("sf", t)
+
+    @measure
+    def isf(self, p: npt.ArrayLike) -> Inexact:
+        """The smallest t ≥ 0 with sf(t) ≤ p."""
+        waits = self.sf(0.0)
+        return for_each_probability(p, lambda q: self._law.isf(q) if q < waits else Inexact(0.0))
+
+
+class Delay(Waiting):
     """The time that an accepted drop spends in the buffer, with the names of ``scipy.stats``."""
 
     def __init__(self, level: Level, service: Service) -> None:
@@ -76,7 +128,7 @@ class Delay(Measured):
         if len(service.inflow) == 1:
             offered = Inexact(level.phase_probabilities @ service.inflow[0])
             found = self._throughput + level._inexact("loss_rate")
-            _require_equal(found, offered, "Output plus loss and input")
+            require_equal(found, offered, "Output plus loss and input")
 
     def _served(self, law: ModelLaw) -> Inexact:
         """An empty buffer passes its input on, and any other is served at the full rate."""
@@ -84,17 +136,23 @@ class Delay(Measured):
         return (law.head(zero, service.inflow[0]) + law.tail(zero, service.rates[0]))[0]
 
     @cached_property
-    def _law(self) -> Proportional | Paired:
+    def _law(self) -> Proportional | Paired | Drain:
         level, service = self._level, self._service
         if service.capacity is not None or not level.sf(0.0):
             return Proportional(level, service.capacity or 1.0, self._throughput)
-        if not level._source.has_psi or level.buffer is not None:
+        if level.buffer is not None:
             raise InputError(
-                "With a varying service rate and a finite buffer or a boundary generator, only the "
-                "mean delay is computed. Estimate its tail with simulate(model).delay_sf(t)."
+                "With a varying service rate and a finite buffer, only the mean delay is computed. "
+                "Estimate its tail with simulate(model).delay_sf(t)."
             )
-        law = Paired(level._source.problem, service, self._throughput)
-        _require_equal(law.moment(1), self._inexact("mean"), "The mean delay and Little's law")
+        found = _found(level)
+        inflow, speed = (rates[0, found.scope.phases] for rates in (service.inflow, service.rates))
+        law: Paired | Drain
+        if found.table.size <= MOST_PAIRS:
+            law = Paired(found, inflow, speed, self._throughput)
+        else:
+            law = Drain(found, inflow, -speed, np.ones(speed.size), self._throughput)
+        require_equal(law.moment(1), self._inexact("mean"), "The mean delay and Little's law")
         return law
 
     @property
@@ -103,46 +161,32 @@ class Delay(Measured):
         """Fluid accepted, and so served, per unit of time."""
         return self._throughput
 
-    @measure
-    def mean(self) -> Inexact:
-        """E[delay], by Little's law."""
+    def _mean(self) -> Inexact:
+        """By Little's law."""
         level = self._level
         return level._ask(lambda law: law.moment(1, level._ones) / self._served(law)).clipped()
 
-    @measure
-    def moment(self, order: int) -> Inexact:
-        """E[delay^order]."""
-        if not isinstance(order, int | np.integer) or order < 0:
-            raise InputError(f"The order of a moment is a whole number from 0 up, not {order!r}.")
-        if order < 2:
-            return self._inexact("mean") if order else Inexact(1.0)
-        with np.errstate(all="ignore"):
-            found = self._law.moment(int(order))
-        if not math.isfinite(found.value):
-            raise AccuracyError("That moment overflows. Choose a larger unit of time.")
-        return found
-
-    @measure
-    def sf(self, t: npt.ArrayLike) -> Inexact:
-        """P(delay > t), accurate in relative terms."""
-        times = numbers(t, "A delay")
-        inside = (times >= 0) & (times < math.inf)
-        parts = [(inside, self._law.sf(times[inside]))] if inside.any() else []
-        return scattered(np.array(times < 0, dtype=float), parts).clipped(1.0)
-
-    @measure
-    def cdf(self, t: npt.ArrayLike) -> Inexact:
-        """P(delay ≤ t), as 1 − sf(t)."""
-        return 1 - self._inexact("sf", t)
-
-    @measure
-    def isf(self, p: npt.ArrayLike) -> Inexact:
-        """The smallest t ≥ 0 with P(delay > t) ≤ p."""
-        waits = self.sf(0.0)
-        return for_each_probability(p, lambda q: self._law.isf(q) if q < waits else Inexact(0.0))
-
     def __repr__(self) -> str:
         return f"<Delay at throughput {self.throughput:.6g}>"
+
+
+def _found(level: Level) -> Found:
+    """A generator of its own at zero changes how busy periods begin, and nothing after that."""
+    source = level._source
+    if not source.has_psi:
+        whole = Problem(source.model.regimes[0], source.options)
+        if whole.balance.closed.size < whole.model.phases:
+            raise InputError(
+                "With a varying service rate and a boundary generator, the delay's law needs a "
+                "generator whose phases all lead to each other. Estimate its tail with "
+                "simulate(model).delay_sf(t)."
+            )
+        return Found.of(Scope(whole, whole.balance.closed), level.sf(0.0, per_phase=True))
+    whole = source.problem
+    has_psi = whole.returns or whole.options.with_psi
+    return Found.of(
+        Scope(whole, np.arange(whole.model.phases) if has_psi else whole.balance.closed)
+    )
 
 
 class Proportional:
@@ -175,32 +219,17 @@ class Paired:
     clock down at a rate set by the queue's phase, so the pair moves by T ⊗ I + diag(service) ⊗ S.
     """
 
-    def __init__(self, whole: Problem, service: Service, throughput: Inexact) -> None:
-        has_psi = whole.returns or whole.options.with_psi
-        scope = Scope(whole, np.arange(whole.model.phases) if has_psi else whole.balance.closed)
-        model, self.throughput = scope.problem.model, throughput
-        n, p = model.phases, model.rising.size
-        self.backend = whole.backend.for_side(n * p)
-        if n * p > MOST_PAIRS:
-            raise ResourceError(
-                f"With a varying service rate the delay's law has {n:,} phases times {p:,} rising "
-                f"ones, and the limit is {MOST_PAIRS:,} such pairs. The mean has no limit, nor has "
-                "a constant service rate. Estimate the tail with simulate(model).delay_sf(t)."
-            )
-        inflow, speed = service.inflow[0, scope.phases], service.rates[0, scope.phases]
-        with computing(n):
-            ladder, identity = scope.up, np.eye(p)
-            found = joint(
-                scope.problem, identity, ladder.regain @ identity, scope.problem.balance.pi
-            )
-            S = sp.csr_array(ladder.rates @ identity)
-        self.first: Array = (found * inflow).T.ravel()
+    def __init__(self, found: Found, inflow: Array, speed: Array, throughput: Inexact) -> None:
+        scope, self.throughput, (p, n) = found.scope, throughput, found.table.shape
+        model, S = scope.problem.model, sp.csr_array(found.rates)
+        self.backend = scope.whole.backend.for_side(n * p)
+        self.first: Array = (found.table * inflow).T.ravel()
         self.error = 4 * rounding(n * p)
         self.condition = find_returns(scope.problem, entrywise=True).crossings
         moves = sp.kron(model.transitions, sp.eye_array(p)) + sp.kron(sp.diags_array(speed), S)
         self.rates: Matrix = self.backend.matrix(without_diagonal(sp.csr_array(moves)))
-        self.exits: Array = np.outer(speed, ladder.exits).ravel()
-        self.ones = np.ones(n * p)
+        self.exits: Array = np.outer(speed, found.exits).ravel()
+        self.last = np.tile(found.first, n)
 
     @cached_property
     def semigroup(self) -> Semigroup:
@@ -211,9 +240,9 @@ class Paired:
         return self.backend.inverse(self.rates, self.exits)
 
     def sf(self, t: Array) -> Inexact:
-        with computing(self.ones.size):
-            V = self.semigroup.apply(self.ones, t)
-            floor = self.first.sum() * self.semigroup.floor(t, V)
+        with computing(self.last.size):
+            V = self.semigroup.apply(self.last, t)
+            floor = self.first.sum() * self.last.max() * self.semigroup.floor(t, V)
             found = Inexact.within(self.first @ V, self.error, floor).conditioned(self.condition)
         if not np.all(found.errors.route <= LAW_TOLERANCE * found.value + UNDERFLOW):
             raise AccuracyError(
@@ -228,7 +257,7 @@ class Paired:
         return first_crossing(tail, p, typical, math.inf) if p else Inexact(math.inf)
 
     def moment(self, order: int) -> Inexact:
-        v = self.ones
+        v = self.last
         with computing(v.size):
             for k in range(1, order + 1):
                 v = k * (self.sojourns @ v)
@@ -236,7 +265,7 @@ class Paired:
         return found.conditioned(self.condition, order) / self.throughput
 
 
-def _require_equal(a: Inexact, b: Inexact, what: str) -> None:
+def require_equal(a: Inexact, b: Inexact, what: str) -> None:
     if not abs(a.value - b.value) <= LAW_TOLERANCE * b.value + a.error + b.error:
         raise AccuracyError(
             f"{what} disagree: {a.value:.12g} and {b.value:.12g}. Try method='adda'."

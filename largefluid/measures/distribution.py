@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import inspect
 import math
 from collections.abc import Callable
 from typing import Any, ParamSpec
@@ -43,14 +44,23 @@ class Measured:
         return plain(self._inexact(measure, *arguments, **keywords).relative_error)
 
     def _inexact(self, measure: str, *arguments: Any, **keywords: Any) -> Inexact:
-        members = {
-            name: getattr(member, "fget", member) for name, member in vars(type(self)).items()
-        }
-        known = {name: f.__wrapped__ for name, f in members.items() if hasattr(f, "__wrapped__")}
+        kind: Any = type(self)
+        known = _measures(kind)
         if not isinstance(measure, str) or measure not in known:
             names = ", ".join(name for name in known if not name.startswith("_"))
             raise InputError(f"{measure!r} is not a measure. The measures are: {names}.")
         return known[measure](self, *arguments, **keywords)
+
+
+@functools.cache
+def _measures(kind: Any) -> dict[str, Callable[..., Inexact]]:
+    members = (pair for base in reversed(kind.__mro__) for pair in vars(base).items())
+    methods = {name: getattr(member, "fget", member) for name, member in members}
+    return {
+        name: method.__wrapped__
+        for name, method in methods.items()
+        if inspect.isfunction(method) and hasattr(method, "__wrapped__")
+    }
 
 
 def numbers(values: Any, what: str) -> Array:

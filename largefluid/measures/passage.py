@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from itertools import islice
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,7 +17,8 @@ from ..linalg.threads import computing
 from ..model import FluidModel
 from ..solvers.problem import Problem
 from ..solvers.routes import Doubling
-from ..tolerances import EPS, RAREST, UNDERFLOW, rounding
+from ..tolerances import EPS, PSI_TOLERANCE, RAREST, UNDERFLOW, rounding
+from .laplace.killed import Killed, Queue
 from .law import ModelLaw
 from .layers import climb, require_motion, subdivide, two_sided
 from .level import Level
@@ -83,6 +85,19 @@ def killed(model: FluidModel, s: float) -> FluidModel:
     alive = model.generator - s * sp.eye_array(model.phases)
     T = sp.block_array([[alive, np.full((model.phases, 1), s)], [None, sp.csr_array((1, 1))]])
     return FluidModel(T, np.append(model.rates, -1.0))
+
+
+def complex_transform(problem: Problem, s: complex) -> Any:
+    """Ψ(s), with pivoting in place of the sums that keep a real one's small entries accurate."""
+    model = problem.model
+    size, what = 200.0 * model.phases**2, f"A complex transform on {model.phases:,} phases"
+    problem.backend.caller.require(size, what, "Give a real s, or use a larger machine.")
+    queue = Queue(model.generator.toarray(), model.rates, np.ones(model.phases))
+    try:
+        with computing(model.phases):
+            return Killed(queue, np.array([s]), problem.options.rtol or PSI_TOLERANCE).psi[0][0]
+    except np.linalg.LinAlgError:
+        raise AccuracyError("Ψ(s) is singular at that s. Give it a positive real part.") from None
 
 
 def reach(problem: Problem, height: float) -> Inexact:

@@ -1,7 +1,7 @@
 """Builders for common models. All are sparse, and all take a `buffer`."""
 
 from ._sources import on_off, on_off_classes, superposition
-from ._systems import energy_storage, independent, input_service, production_line
+from ._systems import energy_storage, independent, input_service, priority_queue, production_line
 
 __all__ = [
     "energy_storage",
@@ -9,6 +9,7 @@ __all__ = [
     "input_service",
     "on_off",
     "on_off_classes",
+    "priority_queue",
     "production_line",
     "superposition",
 ]

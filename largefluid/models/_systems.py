@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import numbers
 from typing import Any
 
 import numpy as np
 
-from ..errors import memory_guard
+from ..errors import InputError, memory_guard
 from ..model import FluidModel
 from . import _arguments as checked
 from ._chains import Source, between, generator_of, given, net, paired, queue, switches
@@ -20,6 +21,31 @@ def input_service(
     N, inflow, names = given("generator", generator, "input_rates", input_rates)
     outflow, names = checked.flows("service_rates", service_rates, len(inflow), names)
     return queue(N, inflow, names, outflow, buffer)
+
+
+@memory_guard()
+def priority_queue(generator: Any, input_rates: Any, capacity: Any) -> FluidModel:
+    """Classes of fluid that share a server in order of priority. The level is their total.
+
+    A job or a sweep with this model also reports each class. In Python, use `lf.priority`.
+    """
+    N, names = checked.transitions("generator", generator)
+    rows = input_rates
+    if hasattr(rows, "iterrows"):
+        rows = [row for _, row in rows.iterrows()] if names else rows.to_numpy()
+    is_table = isinstance(rows, list | tuple) or (isinstance(rows, np.ndarray) and rows.ndim)
+    if not (is_table and len(rows)) or any(isinstance(row, numbers.Number) for row in rows):
+        raise InputError(
+            "input_rates needs a row for each class, the highest first, with a rate for each phase."
+        )
+    service, names = checked.flows("capacity", capacity, N.shape[0], names)
+    classes = []
+    for k, row in enumerate(rows):
+        inflow, names = checked.flows(f"input_rates[{k}]", row, N.shape[0], names)
+        classes.append(inflow)
+    model = queue(N, np.cumsum(classes, axis=0)[-1], names, service, None)
+    model._classes, model._service = classes, service
+    return model
 
 
 @memory_guard()

@@ -115,12 +115,17 @@ def convergence(solution: Any, *, path: File = None, ax: Axes | None = None) -> 
 
 
 def elasticities(
-    values: Mapping[str, float], *, path: File = None, ax: Axes | None = None
+    values: Mapping[str, float],
+    *,
+    measure: str = "the measure",
+    path: File = None,
+    ax: Axes | None = None,
 ) -> Figure:
     """Draw a bar for each parameter, from the one that matters most down. At most 30 are shown.
 
     Args:
         values: For each parameter's name, the % by which a measure changes for 1% more of it.
+        measure: Its name on the axis.
         path: A file to save to, ending in .png, .svg or .pdf.
         ax: Matplotlib axes to draw on.
 
@@ -151,7 +156,7 @@ def elasticities(
     ax.axvline(0, color="0.15", linewidth=0.8)
     ax.grid(False, axis="y")
     left_out = f" (the largest {len(names)} of {len(pairs):,})" * (len(pairs) > len(names))
-    ax.set_xlabel(f"% change in the measure for 1% more{left_out}")
+    ax.set_xlabel(f"% change in {text(measure)} for 1% more{left_out}")
     return finished(ax, path)
 
 

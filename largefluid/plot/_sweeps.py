@@ -183,7 +183,7 @@ def _paint(ax: Axes, cells: Array, name: str, target: float | None) -> bool:
         for i, j in np.argwhere(np.abs(np.diff(side, axis=0)) == 1):
             x += [j - 0.5, j + 0.5, math.nan]
             y += [i + 0.5, i + 0.5, math.nan]
-        line = TARGET | {"color": "red", "linestyle": "-", "linewidth": 1.5}
+        line: dict[str, Any] = TARGET | {"color": "red", "linestyle": "-", "linewidth": 1.5}
         ax.plot(x, y, label=f"target {target:g}", scalex=False, scaley=False, **line)
         if bar.ax.get_ylim()[0] <= target <= bar.ax.get_ylim()[1]:
             bar.ax.axhline(target, **line)
@@ -209,7 +209,7 @@ def _measures(
     table: Any, measure: str | Sequence[str], target: Target
 ) -> tuple[dict[str, Array], dict[str, float | None]]:
     """The values and the target of each measure."""
-    names = list(measure) if isinstance(measure, list | tuple) else [measure]
+    names: list[Any] = list(measure) if isinstance(measure, list | tuple) else [measure]
     if not names:
         raise InputError("There is no measure to draw.")
     found = {}

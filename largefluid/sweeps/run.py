@@ -19,6 +19,9 @@ from .recipe import Recipe
 from .resuming import resume
 from .row import Row
 
+_SAVE_SECONDS = 0.5
+_SAVED_AT_ONCE = 32  # the first rows, and so all those of a small sweep
+
 
 @contextmanager
 def run(
@@ -68,12 +71,10 @@ def run(
         done = len(grid) - count
         if count:
             missing = (pair for pair in zip(journal.missing(), grid, strict=True) if pair[0])
-            with workers(say=say) as client:
+            with workers(say=say) as client, _saving(journal, recipe, folder) as save:
                 tell(done)
                 for rows in _solved(recipe, missing, count, client):
-                    if folder:
-                        folder.lease.confirm()
-                    journal.record(recipe.digest, rows)
+                    save(rows)
                     done += len(rows)
                     tell(done)
         else:
@@ -81,6 +82,34 @@ def run(
         if folder:
             write_table(journal, folder.out / TABLE)
         yield journal
+
+
+@contextmanager
+def _saving(
+    journal: Journal, recipe: Recipe, folder: RunFolder | None
+) -> Iterator[Callable[[list[tuple[str, Row]]], None]]:
+    """Waiting for the disk can take longer than a small solve, so quick rows are saved together."""
+    waiting: list[tuple[str, Row]] = []
+    saves, due = 0, 0.0
+
+    def flush() -> None:
+        nonlocal saves, due
+        if folder:
+            folder.lease.confirm()
+        journal.record(recipe.digest, waiting)
+        waiting.clear()
+        saves, due = saves + 1, time.monotonic() + _SAVE_SECONDS
+
+    def save(rows: list[tuple[str, Row]]) -> None:
+        waiting.extend(rows)
+        if saves < _SAVED_AT_ONCE or time.monotonic() >= due:
+            flush()
+
+    try:
+        yield save
+    finally:
+        if waiting:
+            flush()
 
 
 def _solved(

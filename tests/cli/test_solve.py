@@ -203,3 +203,35 @@ def test_errors_and_routes_are_reported_and_rtol_is_kept_to(cli):
     ending = cli("solve", "job.toml", "--rtol", 1e-17)
     assert (ending.code, "accurate to" in ending.err) == (1, True)
     assert cli("solve", job(TWO + "[solver]\nrtol = 2")).code == 2
+
+
+def test_a_target_chooses_the_model_that_is_reported_and_stored(cli):
+    # P(empty) is 1 − (2/3) / capacity.
+    aim = TWO + "[target]\nparameter = 'capacity'\nmeasure = 'p_empty'\nat_least = 0.5\n"
+    found = cli("solve", job(aim), "--json", "--out", "out").json
+    assert found["target"]["value"] == approx(4 / 3, rel=1e-7)
+    assert found["p_empty"] == approx(0.5, rel=1e-6) and found["target"]["extreme"] == "smallest"
+    again = cli("solve", "job.toml", "--out", "out")
+    assert f"smallest capacity       {found['target']['value']}" in again.out
+    assert "already holds" in again.err and "searching" not in again.err
+    assert "another [target]" in cli("solve", job(aim.replace("0.5", "0.6")), "--out", "out").err
+    unmet = cli("solve", job(aim + "between = [0.1, 1.2]"))
+    assert unmet.code == 1 and "No capacity" in unmet.err and not unmet.out
+
+
+def test_a_store_is_sized_by_its_shortfall(cli):
+    # TWO upside down: it is empty as often as TWO is full, and then lacks 1 per unit of time.
+    store = "[model]\ngenerator = [[-2, 2], [1, -1]]\nrates = [-1, 1]\nbuffer = 4\n[report]\n"
+    found = cli("solve", job(store + "target_p_empty = 1e-6"), "--json").json
+    assert found["unserved_rate"] == approx((1 / 3) / (2 * math.exp(4) - 1))
+    assert found["smallest_buffer"] == approx(math.log((1e6 / 3 + 1) / 2))
+    assert "unserved rate" in cli("solve", "job.toml").out
+
+
+def test_a_measure_of_ones_own_is_reported_and_its_change_is_seen(cli):
+    Path("mine.py").write_text("def cost(level, capacity): return capacity + 3 * level.mean()")
+    own = job(TWO + "[report]\nmeasures = { cost = 'mine.py:cost' }")
+    assert cli("solve", own, "--json", "--out", "out").json["measures"] == {"cost": approx(3)}
+    Path("mine.py").write_text("def cost(level): return 1 / 0")
+    assert "measure cost" in cli("solve", own, "--out", "out").err
+    assert "line 1" in cli("solve", own, "--json").json["unanswered"]["cost"]

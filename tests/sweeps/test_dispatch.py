@@ -51,6 +51,18 @@ def test_modules_that_workers_cannot_import_reach_them(client, tmp_path, monkeyp
     assert_allclose(table["mean"], 1 / 6, rtol=1e-12)
 
 
+def test_targets_and_own_measures_reach_the_workers(client):
+    def cost(level, capacity):
+        return capacity + level.mean()
+
+    fixed, grid = {"sources": 3, "on_rate": 1, "off_rate": 1}, {"peak": [1, 2, 3]}
+    aim = {"parameter": "capacity", "measure": "sf(5)", "at_most": 1e-6}
+    asked = {"fixed": fixed, "target": aim, "measures": {"cost": cost}}
+    table = lf.sweep(lf.models.on_off, grid, client, **asked)
+    pd.testing.assert_frame_equal(table, lf.sweep(lf.models.on_off, grid, **asked), rtol=1e-9)
+    assert_allclose(table.cost, table.capacity + table["mean"])
+
+
 def test_a_builder_that_cannot_travel_is_refused(client):
     lock = threading.Lock()
     with pytest.raises(lf.InputError, match="cannot be sent to the workers"):

@@ -18,6 +18,8 @@ from largefluid.cli import main
 from largefluid.jobs.job import load_job
 from largefluid.jobs.sweep_table import SweepTable
 from largefluid.sweeps import describe, first_model
+from largefluid.sweeps.journal import Journal
+from largefluid.sweeps.output import figure
 
 
 def source(capacity, peak=2.0):
@@ -199,3 +201,37 @@ def test_foreign_damaged_and_later_folders_are_refused(tmp_path):
     (tmp_path / ".run/sweep.sqlite").write_text("nonsense" * 100)
     with pytest.raises(lf.StoreError, match="delete it"):
         run()
+
+
+def test_an_entry_of_a_list_is_an_axis():
+    def builder(rates, generator=((0, 1), (1, 0))):
+        return lf.FluidModel(generator, [rates["off"], rates["on"]])
+
+    grid = {"rates[on]": [0.5, 0.7], "generator[1][0]": [1, 1.5]}
+    fixed = {"rates": {"off": -1.5, "on": 9}}
+    table = lf.sweep(builder, grid, fixed=fixed)
+    assert_allclose(table.decay_rate, table["generator[1][0]"] / table["rates[on]"] - 1 / 1.5)
+    with pytest.raises(lf.InputError, match="numbered 0 to 1"):
+        lf.sweep(builder, {"generator[2, 0]": [1]}, fixed=fixed)
+
+
+def test_a_measure_of_ones_own_is_a_column_and_its_fault_costs_only_that():
+    measures = {"far": lambda level, peak: level.sf(peak), "odd": lambda level: "text"}
+    table = lf.sweep(source, {"capacity": [1.5, 0.5]}, measures=measures)
+    assert_allclose(table.far, [exact_tail(2, 1.5), np.nan], rtol=1e-11)
+    assert list(table.status) == ["ok", "unstable"] and "one number" in table.reason[0]
+    with pytest.raises(lf.InputError, match="Rename"):
+        lf.sweep(source, {"capacity": [1.5]}, measures={"mean": abs})
+
+
+@pytest.mark.parametrize(
+    ("name", "shown"), [("storage", "unserved_rate"), ("tradeoff", "capacity")]
+)
+def test_the_default_figure_answers_the_jobs_question(name, shown, tmp_path):
+    text = (ROOT / f"configs/sweeps/{name}.toml").read_text().partition("[sweep]")[0]
+    (tmp_path / "job.toml").write_text(text + "[sweep]\nbuffer = [10, 100]")
+    assert command("sweep", tmp_path / "job.toml", "--out", tmp_path / "out") == 0
+    with Journal.open(tmp_path / "out", writing=False) as journal:
+        [ax] = figure(journal, tmp_path / "again.svg").axes
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("buffer", shown)
+    assert ax.lines[0].get_ydata()[0] > ax.lines[0].get_ydata()[1]

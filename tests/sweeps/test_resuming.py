@@ -1,6 +1,7 @@
 """What a second run solves again, and what it does not."""
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -50,6 +51,7 @@ def solved(tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_after_a_kill_the_command_does_only_the_missing_points(tmp_path):
     (tmp_path / "mine.py").write_text(BUILDER)
     (tmp_path / "peak.txt").write_text("2")
@@ -140,3 +142,79 @@ def test_a_file_that_scipy_opens_from_c_is_watched_too(solved, tmp_path):
         scipy.io.mmwrite(path, speed * sp.coo_array([[-1, 1], [1, -1]]))
         assert solved(builder, {"capacity": [1.5]}) == 1
         assert_allclose(solved.table["mean"], exact_mean(1.5) / speed, rtol=1e-11)
+
+
+SOURCE = {"sources": 1, "on_rate": 1.0, "off_rate": 1.0, "peak": 2.0}
+
+
+def test_a_number_is_known_by_its_value(solved, caplog):
+    on_off, short, long = lf.models.on_off, [1.3, 1.4, 1.5, 1.6], np.linspace(1.1, 2, 10)
+    assert not set(short) <= set(long)
+    assert solved(on_off, {"capacity": short}, fixed=SOURCE) == 4
+    assert solved(on_off, {"capacity": long}, fixed=SOURCE | {"on_rate": 1, "capacity": 7}) == 6
+    assert solved(on_off, {"capacity": [*long[:-1], 2], "peak": 2}, fixed=SOURCE) == 0
+    assert not caplog.messages
+    assert solved(on_off, {"capacity": 1.5 + 1e-13}, fixed=SOURCE) == 1
+
+
+def test_a_type_error_that_was_mended_is_solved_again(solved):
+    def builder(n, m):
+        return lf.models.on_off(len(range(n * m)), 1, 1, 1, 2.5)
+
+    assert solved(builder, {"n": [3.0]}, fixed={"m": 1.0}) == 1
+    assert solved(builder, {"n": [3.0]}, fixed={"m": 1.0}) == 0
+    assert solved(builder, {"n": [3]}, fixed={"m": 1.0}) == 1
+    assert solved(builder, {"n": [3]}, fixed={"m": 1}) == 1
+    assert list(solved.table.status) == ["ok"]
+
+
+def test_one_line_says_why(solved, tmp_path, caplog):
+    def cost(level):
+        return float((tmp_path / "price").read_text()) * level.mean()
+
+    def line(grid, fixed=SOURCE, **keywords):
+        caplog.clear()
+        solved(lf.models.on_off, grid, fixed=fixed, **keywords)
+        return "\n".join(caplog.messages)
+
+    grid = {"capacity": [1.2, 1.5]}
+    assert line(grid) == ""
+    assert "2 points again, and replacing the table: peak changed" in line(
+        grid, SOURCE | {"peak": 2.1}
+    )
+    assert "Replacing the table of 2 points: peak changed" in line(grid)
+    assert "the report changed" in line(grid, report={"levels": [1]})
+    assert "a sweep over capacity" in line({"peak": [2.1]}, SOURCE | {"capacity": 1.5})
+    for price in "2", "3":
+        (tmp_path / "price").write_text(price)
+        told = line(grid, measures={"cost": cost})
+    assert told == "Solving 2 points again: price changed."
+    assert_allclose(solved.table.cost, 3 * exact_mean(solved.table.capacity), rtol=1e-11)
+    assert "loses 1 point" in line({"capacity": [1.2]}, measures={"cost": cost})
+
+
+def test_a_sweep_can_be_loaded_while_it_runs_and_an_interrupt_loses_nothing(solved, tmp_path):
+    def look(done, total):
+        if done == 2:
+            assert list(lf.load_sweep(out).status[:3]) == ["ok", "unstable", "pending"]
+        if done == 40:
+            raise KeyboardInterrupt
+
+    out, grid = tmp_path / "out", {"capacity": [1.5, *np.linspace(0.1, 0.9, 44)]}
+    with pytest.raises(KeyboardInterrupt):
+        lf.sweep(lf.models.on_off, grid, out=out, fixed=SOURCE, progress=look)
+    assert solved(lf.models.on_off, grid, fixed=SOURCE) == 5
+    pd.testing.assert_frame_equal(lf.load_sweep(out), solved.table, check_exact=True)
+    with pytest.raises(lf.InputError, match="not the folder of a sweep"):
+        lf.load_sweep(tmp_path)
+
+
+@pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="its keys hash Python 3.11's bytecode")
+def test_a_sweep_of_the_first_release_resumes(solved, tmp_path):
+    out = shutil.copytree(Path(__file__).parent / "format1", tmp_path / "out")
+    written = pd.read_csv(out / "results.csv").fillna({"reason": ""})
+    pd.testing.assert_frame_equal(lf.load_sweep(out), written)
+    grid = {"sources": 1, "on_rate": 1, "off_rate": 1, "peak": 2, "capacity": [1.5, 0.5, -1, 1.2]}
+    assert solved(lf.models.on_off, grid, method="sda") == 4
+    assert solved(lf.models.on_off, grid) == 1
+    assert_allclose(solved.table["mean"][[0, 3]], [exact_mean(1.5), exact_mean(1.2)], rtol=1e-11)

@@ -90,6 +90,12 @@ class Basis:
             )
             return self._orthonormal(np.array(list(each)))
 
+    def integrals_to(self, x: Decimal) -> Array:
+        """Their integrals from zero to that level."""
+        with self._precision():
+            change = self._exponentials(x) - self._exponentials(Decimal(0))
+            return self._orthonormal(change / self._rates)
+
     def _precision(self, more: int = 0) -> AbstractContextManager[Any]:
         traps = [decimal.InvalidOperation, decimal.DivisionByZero]
         context = decimal.Context(

@@ -29,7 +29,7 @@ _MOST_PASSES = 20_000
 
 
 def inner_solvers(system: System, modes: Modes, forecast: Forecast, kept: int) -> Choice[Inner]:
-    """The solvers of the `kept` latest bases stay in memory, for further right-hand sides."""
+    """The factors of the `kept` latest bases stay in memory, for further right-hand sides."""
     double = BySweeps(system, forecast, kept, modes, np.float64)
     routes = [
         BySweeps(system, forecast, kept, modes, np.float32, double),
@@ -82,6 +82,10 @@ class BySweeps(InnerRoute):
         self.modes, self.dtype, self.twin = modes, dtype, twin
         self.name = "sweeps" if twin else "sweeps in double precision"
         self.is_last_resort = not self.options.linear_solver.may_be_bypassed
+
+    def run(self) -> Inner:
+        """Sweeps keep nothing that is dear, and each right-hand side gets its own allowance."""
+        return self._prepared
 
     def cost_of(self, forecast: Forecast) -> Cost:
         return forecast.by_sweeps(np.dtype(self.dtype).itemsize)

@@ -1,0 +1,297 @@
+"""The law at time t of a large sparse model: the Galerkin expansion, carried through time.
+
+The joint tail obeys ∂G/∂t + C ∂G/∂x = TᵀG, and at level zero it equals the phase's own law m in the
+rising phases. A step solves the Galerkin system of the queue that is killed at one real rate.
+
+Exponentials cannot follow a jump. So this route serves once the paths that have made few jumps no
+longer count, and its error is the difference between runs with unrelated bases and steps.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from decimal import Decimal
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, gcrotmk, gmres
+
+from .._types import Array, Mask, Sparse
+from ..errors import AccuracyError
+from ..inexact import Inexact
+from ..linalg.backend import row_sums
+from ..linalg.scaled import Scaled
+from ..linalg.threads import own_threads
+from ..solvers.evolution import VECTORS, evolve
+from ..solvers.galerkin.basis import Basis, leja_order
+from ..solvers.galerkin.costs import MOST_EXPONENTS, ROUTE, Forecast
+from ..solvers.galerkin.inner import inner_solvers
+from ..solvers.galerkin.system import InnerSolver, System
+from ..solvers.options import Options
+from ..solvers.problem import Problem
+from ..tolerances import SMALLEST_ENTRY
+from .laplace.inversion import Tolerance
+from .start import Course, Start
+
+_SIZES = (24, 32, 40, 56, 72, 96, 120, 152, MOST_EXPONENTS)
+_APART = 1 + 2**-0.5 / 1000  # as two exponents must not add up to zero
+_BAND = 32.0  # times within this factor share their runs
+_NEARBY = np.array([1, 0.94, 0.97, 1.02, 1.05])  # two runs may agree at one level by chance
+
+
+class Run(NamedTuple):
+    """For each time: the total tail's coefficients, and its values at the two walls."""
+
+    basis: Basis
+    coefficients: Array
+    walls: Array
+
+    def tail(self, x: float) -> Array:
+        if x == 0 or x >= self.basis.height:
+            return self.walls[:, int(x > 0)] * (x <= self.basis.height)
+        return self.coefficients @ self.basis.values(Decimal(x), 0.0)
+
+    def moment(self, order: int) -> Array:
+        return self.coefficients @ self.basis.integrals(order, 0.0)
+
+
+class Marched(Course):
+    route = ROUTE
+
+    def __init__(self, start: Start, times: Array, options: Options) -> None:
+        self.start, self.times, self.options = start, times, options
+        self._bands = self._split(start, absorbs=False)
+
+    def beyond(self, levels: Array, wanted: Mask, tolerance: Tolerance) -> Inexact:
+        is_head, top = self.start.is_above(levels), self.start.top
+
+        def probabilities(run: Run) -> Array:
+            around = np.minimum(np.outer(_NEARBY, levels), np.nextafter(top, 0))
+            around[0], around[:, levels == top] = levels, top
+            tails = np.array([[run.tail(x) for x in row] for row in around]).mT
+            return np.where(is_head, 1 - tails, tails)
+
+        return self._refined(self._bands, probabilities, wanted, tolerance)
+
+    def moment(self, order: int, tolerance: Tolerance) -> Inexact:
+        return self._refined(
+            self._bands, lambda run: run.moment(order)[None], self.times > 0, tolerance
+        )
+
+    def passage(self, start: Start, wanted: Mask, tolerance: Tolerance) -> Inexact:
+        bands, total = self._split(start, absorbs=True), start.law.sum()
+        return self._refined(bands, lambda run: total - run.tail(0)[None], wanted, tolerance)
+
+    def _split(self, start: Start, absorbs: bool) -> list[tuple[Mask, _Band]]:
+        problem = Problem(start.model, self.options)
+        index = np.floor(np.log(self.times.max() / self.times) / math.log(_BAND))
+        masks = (index == k for k in np.unique(index))
+        return [(mask, _Band(problem, start, self.times[mask], absorbs)) for mask in masks]
+
+    def _refined(
+        self,
+        bands: list[tuple[Mask, _Band]],
+        measure: Callable[[Run], Array],
+        wanted: Mask,
+        tolerance: Tolerance,
+    ) -> Inexact:
+        """The measure's first axis holds the values, and then their neighbours."""
+        value, error = np.zeros(wanted.shape), np.zeros(wanted.shape)
+        for rows, band in bands:
+            while wanted[rows].any():
+                runs = band.at_least(3, tolerance)
+                old, previous, latest = map(measure, runs[-3:])
+                before, now = (
+                    np.abs(a - b).max(axis=0) for a, b in ((old, previous), (previous, latest))
+                )
+                value[rows], error[rows] = (
+                    latest[0] * wanted[rows],
+                    np.maximum(3 * now, before / 10) * wanted[rows],
+                )
+                excess = np.max(error[rows] / tolerance.of(value[rows]))
+                gain = before.max() / (now.max() or 1)
+                # It stops when the remaining sizes would not do, at twice the present pace.
+                if not 1 < excess < max(2 * gain, 4) ** (2 * (len(_SIZES) - len(runs))):
+                    break
+                band.at_least(len(runs) + 1, tolerance)
+        return Inexact.within(value, 0, error)
+
+
+class _Band:
+    """Ever finer runs through some times. Each takes its scale of level from the one before."""
+
+    def __init__(self, problem: Problem, start: Start, times: Array, absorbs: bool) -> None:
+        self.problem, self.start, self.absorbs = problem, start, absorbs
+        self.times, self.index = np.unique(times, return_inverse=True)
+        self.runs: list[Run] = []
+
+    def at_least(self, count: int, tolerance: Tolerance) -> list[Run]:
+        while len(self.runs) < count:
+            stage, start = len(self.runs), self.start
+            s = (9 + stage) / math.sqrt(self.times[0] * self.times[-1])
+            accuracy = max(tolerance.relative * 3 * 0.1**stage, tolerance.relative / 100)
+            basis = self._basis(_SIZES[stage])
+            size = 8.0 * (VECTORS + 8) * basis.size * start.law.size
+            what = f"The law at time t, with {basis.size} exponentials,"
+            self.problem.backend.caller.require(
+                size, what, "Ask for a larger rtol, or use a larger machine."
+            )
+            with own_threads():
+                step = _Step(self.problem, basis, s, self.absorbs, accuracy / 30, self._extent()[1])
+                seen = evolve(step, s, step.first(start), self.times, step.totals, accuracy)[
+                    self.index
+                ]
+            self.runs.append(Run(basis, seen[:, 2:] * step.unit, seen[:, :2]))
+            self.problem.options.log.step(ROUTE, stage + 1, math.nan, math.nan, None)
+        return self.runs
+
+    def _extent(self) -> tuple[float, float, float]:
+        """The smallest and the largest typical level, and one that cannot be passed."""
+        start, model = self.start, self.start.model
+        jump = np.max(np.abs(model.rates) / np.maximum(model.outflow, 1 / self.times[-1]))
+        limit = min(start.top, max(float(start.range(self.times[-1:])[1][0]), jump))
+        if self.runs and (seen := (run := self.runs[-1]).tail(0) > 1e-5).any():
+            sizes = (1.5 * np.abs(run.moment(1))[seen] / run.tail(0)[seen]).clip(
+                limit * 1e-9, limit
+            )
+            return sizes.min(), max(sizes.max(), start.level), limit
+        return min(jump, limit), limit, limit
+
+    def _basis(self, size: int) -> Basis:
+        """Most exponents go where the level is, and some to the thin layers at the walls."""
+        model, (small, large, limit), top = self.start.model, self._extent(), self.start.top
+        moving = model.rates != 0
+        fastest = max(2 * np.max(model.outflow[moving] / np.abs(model.rates[moving])), 200 / small)
+        rates = np.geomspace(0.3 / limit, fastest, 4 * MOST_EXPONENTS)
+        importance = np.minimum(np.minimum(3 * rates * large, 1) ** 3, (20 / (rates * small)) ** 2)
+        rates, importance = -rates, np.maximum(importance, 1e-8)
+        if top > limit:
+            top = math.inf
+        else:
+            felt = max(math.exp(min(3 - top / large, 0)), 1e-8)
+            rates, importance = (
+                np.append(rates, -_APART * rates),
+                np.append(importance, importance * felt),
+            )
+        return Basis(leja_order(rates, importance, [], top, size)[0], top)
+
+
+class _Step:
+    """s(s + A)⁻¹ on the state, which is m and then the coefficients over the root of a `length`.
+
+    If level zero `absorbs`, m counts only the paths that live. It is then needed in the rising
+    phases alone, and is fed by the tail at zero in the others.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        basis: Basis,
+        s: float,
+        absorbs: bool,
+        accuracy: float,
+        length: float,
+    ) -> None:
+        model = problem.model
+        self.basis, self.s, self.absorbs, self.accuracy = basis, s, absorbs, accuracy
+        self.c, self.unit, self.is_kept = (
+            model.rates,
+            math.sqrt(length),
+            (model.rates > 0) | (not absorbs),
+        )
+        N = sp.csr_array(model.transitions.T)
+        self.feeding, kept = N[self.is_kept][:, ~self.is_kept], model.transitions[self.is_kept]
+        self.phase_solve = _killed_solver(
+            problem, kept[:, self.is_kept], s + row_sums(kept[:, ~self.is_kept])
+        )
+        leak, flat = s + model.outflow - row_sums(N), Scaled.of(np.ones(model.phases))
+        self.system = System(N, model.rates, 0.0, leak, flat.power * 0, problem.backend.caller)
+        self.no_inflow = self.system.panels.rows(np.zeros(model.phases))
+        forecast = Forecast(problem, accuracy, len(basis.ends), problem.backend.caller.machine)
+        self.inner = inner_solvers(
+            self.system, lambda: (flat, flat), forecast.with_size(basis.size), 1
+        )
+
+    def first(self, start: Start) -> Array:
+        below = self.basis.rotated(self.basis.integrals_to(Decimal(start.level)))
+        return np.append(start.law[self.is_kept], np.outer(start.law, below / self.unit))
+
+    def totals(self, state: Array) -> Array:
+        """The tail at the two walls, and its coefficients."""
+        (m, Z), c = self._parts(state), self.c
+        at_zero = m[c[self.is_kept] > 0].sum() + Z[c <= 0].sum(axis=0) @ self.basis.ends[0]
+        at_top = Z[c >= 0].sum(axis=0) @ self.basis.ends[-1] * (len(self.basis.ends) - 1)
+        return np.r_[at_zero, at_top, self.basis.nested(Z.sum(axis=0)) / self.unit]
+
+    def __call__(self, state: Array) -> Array:
+        m, Z = self._parts(self.s * state)
+
+        def fed(Z: Array) -> Array:
+            return self.feeding @ (Z[~self.is_kept] @ self.basis.ends[0])
+
+        if not self.absorbs:
+            m = self.phase_solve(m)
+        elif m.size:
+            loop = LinearOperator(
+                (m.size,) * 2,
+                lambda v: v - self.phase_solve(fed(self._solved(v, 0.0))),
+                dtype=float,
+            )
+            given = self.phase_solve(m + fed(self._solved(0 * m, Z)))
+            m, failed = gmres(loop, given, rtol=self.accuracy, restart=60, maxiter=2)
+            if failed:
+                raise AccuracyError("GMRES did not converge on the flow at the absorbing level.")
+        return np.append(m, self._solved(m, Z) / self.unit)
+
+    def _parts(self, state: Array) -> tuple[Array, Array]:
+        m, Z = np.split(state, [np.count_nonzero(self.is_kept)])
+        return m, Z.reshape(-1, self.basis.size) * self.unit
+
+    def _solved(self, m: Array, source: Any) -> Array:
+        """The coefficients for that law at level zero and that source, by iterative refinement."""
+        system, inflow = self.system, np.zeros(self.c.size)
+        inflow[self.is_kept] = np.maximum(self.c[self.is_kept], 0) * m
+        B = (source + np.outer(inflow, self.basis.ends[0]))[system.order] / system.pace[:, None]
+        if not (size := np.abs(B).max()):
+            return B
+
+        def refined(solver: InnerSolver) -> Array:
+            Z, R = np.zeros(B.shape), B / size
+            for _ in range(6):
+                target = self.accuracy * np.linalg.norm(Z) / solver.amplification
+                change, _, left, growth = solver.correction(
+                    R.astype(solver.dtype), target, lambda _: None
+                )
+                Z += change
+                if left * max(growth, 1) <= max(
+                    self.accuracy, 1.01e-7 * (solver.steps_per_report == 1)
+                ) * np.linalg.norm(Z):
+                    return Z
+                R = B / size + system.residual(
+                    self.basis, self.no_inflow, self.basis.ends[0].copy(), Z, float
+                )
+            raise AccuracyError("The iteration stalled in a step in time.")
+
+        return size * system.by_phase(self.inner.answer(lambda inner: refined(inner(self.basis))))
+
+
+def _killed_solver(problem: Problem, N: Sparse, slack: Array) -> Callable[[Array], Array]:
+    """The solve with the transpose of the M-matrix (N, slack): by factors, unless they fill in."""
+    if not slack.size:
+        return lambda b: b
+    if problem.fill.factor_seconds < 1:
+        factors = problem.options.linear_solver.factorize(N, slack)
+        return lambda b: factors.solve(b, transpose=True)
+    pace = row_sums(N) + slack
+    A = sp.csr_array(sp.eye_array(slack.size) - N.T @ sp.diags_array(1 / pace))
+
+    def solve(b: Array) -> Array:
+        size = max(np.abs(b).max(), SMALLEST_ENTRY)
+        flows, failed = gcrotmk(A, b / size, rtol=1e-12, maxiter=300, m=15, k=5)
+        if failed:
+            raise AccuracyError("The iteration for the phase's own law did not converge.")
+        return size * flows / pace
+
+    return solve

@@ -1,0 +1,319 @@
+"""The law of the level at given times, as users see it."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+
+from .._types import Array
+from ..errors import AccuracyError, InputError
+from ..inexact import Inexact
+from ..initial import checked_level
+from ..linalg.machine import Machine
+from ..notices import give_notice
+from ..solvers.choice import Choice, Cost, Route
+from ..solvers.galerkin.costs import ROUTE as GALERKIN
+from ..solvers.galerkin.costs import Forecast
+from ..solvers.options import Options
+from ..solvers.problem import Problem
+from ..tolerances import SMALLEST_ENTRY, TINY, TRANSFORM_TOLERANCE
+from .distribution import Measured, measure, scattered
+from .distribution import numbers as as_numbers
+from .laplace.course import Transformed
+from .laplace.inversion import Tolerance
+from .laplace.killed import ROUTE as TRANSFORMS
+from .laplace.killed import Sampler
+from .start import Course, Start
+
+_FEW = 80  # phases, for which transforms are quick
+_PATIENCE = 600  # seconds on one core, past which transforms run only on request
+
+
+class Transient(Measured):
+    """The level at time t, or at each of several times, which are then a result's first axes.
+
+    A value is right to a relative `rtol`, or else to within `atol`; for a moment that is in units
+    of the level that one stay in a phase gains. What misses both is refused. `error` tells each
+    value's estimated relative error.
+
+    Attributes:
+        t: The time or the times.
+        route: The algorithm that answered last.
+    """
+
+    def __init__(
+        self, start: Start, t: npt.ArrayLike, atol: float | None, options: Options
+    ) -> None:
+        times = as_numbers(t, "A time")
+        if not (np.isfinite(times) & (times >= 0)).all():
+            raise InputError(f"A time is a finite number from 0 up, not {t!r}.")
+        if atol is not None and not (isinstance(atol, numbers.Real) and 0 <= atol < 1):
+            raise InputError(f"atol must be a number from 0 to below 1, not {atol!r}.")
+        absolute = TRANSFORM_TOLERANCE * (not options.rtol) if atol is None else atol
+        self._tolerance = Tolerance(options.rtol or TRANSFORM_TOLERANCE, absolute)
+        self.t, self._start, self.route = times if times.ndim else float(times), start, "none"
+        self._all = times.ravel()
+        self._times = self._all[self._all > 0]
+        self._routes = [kind(start, self._times, options) for kind in (_ByTransforms, _ByGalerkin)]
+        self._options = options
+
+    @measure
+    def sf(self, x: npt.ArrayLike) -> Inexact:
+        """P(level > x)."""
+        return self._probability(x, is_tail=True)
+
+    @measure
+    def cdf(self, x: npt.ArrayLike) -> Inexact:
+        """P(level ≤ x)."""
+        return self._probability(x, is_tail=False)
+
+    @property
+    @measure
+    def p_empty(self) -> Inexact:
+        """P(level = 0)."""
+        return self._probability(0.0, is_tail=False)
+
+    @property
+    @measure
+    def p_full(self) -> Inexact:
+        """P(level = buffer)."""
+        return self._probability(self._start.top, is_tail=True, counts_top=True)
+
+    @property
+    def atoms(self) -> Any:
+        """P(level = x) at each x between the walls where it is positive: a dict for each time.
+
+        The paths that have kept their first rate are there, and `sf` jumps.
+        """
+        found = [self._start.atoms(t) for t in self._all]
+        return found if np.ndim(self.t) else found[0]
+
+    @measure
+    def moment(self, order: int) -> Inexact:
+        """E[level^order]."""
+        if not isinstance(order, int | np.integer) or not 0 <= order <= 20:
+            raise InputError(f"A moment's order is a whole number from 0 to 20, not {order!r}.")
+        return self._shaped(self._moment(int(order), self._tolerance.relative), ())
+
+    @measure
+    def mean(self) -> Inexact:
+        """E[level]."""
+        return self._inexact("moment", 1)
+
+    @measure
+    def var(self) -> Inexact:
+        """The variance of the level."""
+        wanted = self._tolerance.relative
+        for _ in range(2):
+            first, second = (self._moment(order, wanted) for order in (1, 2))
+            found = second - first * first
+            if np.all(found.error <= self._tolerance.relative * found.value + SMALLEST_ENTRY):
+                return self._shaped(found.clipped(), ())
+            share: Any = np.min(
+                found.value / np.maximum(second.value, SMALLEST_ENTRY),
+                where=self._all > 0,
+                initial=1,
+            )
+            wanted *= max(float(share), 1e-6) / 3
+        raise AccuracyError(
+            "The variance is lost beside the square of the mean. Ask for a larger rtol."
+        )
+
+    @measure
+    def std(self) -> Inexact:
+        """The standard deviation of the level."""
+        variance = self._inexact("var")
+        return variance / np.sqrt(np.where(variance.value, variance.value, 1))
+
+    @measure
+    def reach_probability(self, level: float) -> Inexact:
+        """The probability of having reached that level, from above or from below, by time t.
+
+        ``reach_probability(0)`` is that of running empty. If the queue starts at zero in a rising
+        phase, it counts the first return there.
+        """
+        model, first = self._start.model, self._start.level
+        target = checked_level(model, level, "The level to reach")
+        start, at_once = self._start.towards(target), 0.0
+        if target == first:
+            is_there = model.rates <= 0 if target == 0 else np.ones(model.phases, bool)
+            at_once, start = float(start.law @ is_there), replace(start, law=start.law * ~is_there)
+        wanted = (
+            (start.range(self._times)[0] <= 0) & start.law.any() & (start.model.rates < 0).any()
+        )
+        found = self._asked(
+            lambda course: course.passage(start, wanted, self._tolerance), wanted, self._tolerance
+        )
+        return self._noticed(self._shaped(self._with_start(found, 0.0) + at_once, ()))
+
+    def __repr__(self) -> str:
+        when = f"{self._all.size} times" if np.ndim(self.t) else f"time {self.t:g}"
+        return f"<Transient: the level at {when}, from {self._start.level:g}>"
+
+    def _moment(self, order: int, rtol: float) -> Inexact:
+        first, model = self._start.level**order, self._start.model
+        jump = np.abs(model.rates) / np.maximum(model.outflow, 1 / self._all.max(initial=TINY))
+        unit = min(np.median(jump[jump > 0]) if jump.any() else 0.0, self._start.top)
+        tolerance = Tolerance(rtol, min(self._tolerance.absolute, rtol) * unit**order)
+        lowest, highest = self._start.range(self._times)
+        moves = order > 0 and (np.maximum(lowest, 0) < np.minimum(highest, self._start.top)).any()
+        if not moves:
+            return Inexact(np.full(self._all.size, first))
+        found = self._asked(
+            lambda course: course.moment(order, tolerance), self._times > 0, tolerance
+        )
+        return self._noticed(self._with_start(found, first), math.inf)
+
+    def _probability(self, x: npt.ArrayLike, is_tail: bool, counts_top: bool = False) -> Inexact:
+        """A route gives the side that lies away from the start, which is the smaller at first."""
+        start, given = self._start, as_numbers(x, "A level")
+        levels = given.ravel()
+        is_over = (levels >= start.top) & ~(counts_top & np.isfinite(levels))
+        is_head, (lowest, highest) = (
+            start.is_above(levels) & ~is_over,
+            start.range(self._times[:, None]),
+        )
+        if counts_top:
+            wanted = np.where(is_head, lowest < levels, levels <= highest)
+        else:
+            wanted = np.where(is_head, lowest <= levels, levels < highest)
+        wanted &= (levels >= 0) & ~is_over
+        columns = np.flatnonzero(wanted.any(axis=0))
+        is_other = is_head == is_tail
+        # A complement needs no digits of its own.
+        absolute = max(
+            self._tolerance.absolute, self._tolerance.relative / 100 * is_other[columns].all()
+        )
+        aim = self._tolerance._replace(absolute=absolute)
+
+        def question(course: Course) -> Inexact:
+            found = course.beyond(levels[columns], wanted[:, columns], aim)
+            return found * np.where(is_other[columns], -1, 1) + is_other[columns]
+
+        fixed = np.tile(is_other.astype(float), (self._times.size, 1))
+        parts = (
+            [(np.s_[:, columns], self._asked(question, wanted, self._tolerance))]
+            if columns.size
+            else []
+        )
+        found = self._with_start(scattered(fixed, parts), is_other)
+        return self._noticed(self._shaped(found, given.shape))
+
+    def _asked(
+        self, question: Callable[[Course], Inexact], wanted: Any, tolerance: Tolerance
+    ) -> Inexact:
+        """The answer of the first route that meets the tolerance."""
+
+        def accurate(course: Course) -> Inexact:
+            found = question(course)
+            if not (misses := ~(found.error <= tolerance.of(found.value))).any():
+                self.route = course.route
+                return found
+            k = np.unravel_index(misses.argmax(), misses.shape)
+            when = self._times[k[0]]
+            raise AccuracyError(
+                f"By {course.route}, a value of {found.value[k]:.3g} at time {when:g} has "
+                f"an estimated error of {found.error[k]:.1e}. The law is not smooth along the "
+                "levels that one rate leads to from the start, and values near those converge "
+                "slowly; so do those of a stiff model. Ask for a larger rtol or atol, or move the "
+                "level or the time a little."
+            )
+
+        if not wanted.any():
+            return Inexact(np.zeros(wanted.shape))
+        # Each question begins with the fastest route, as one hard value says nothing of the next.
+        return Choice("the law at time t", self._options, self._routes).answer(accurate)
+
+    def _with_start(self, found: Inexact, first: Any) -> Inexact:
+        """With the rows for time zero."""
+        values = np.zeros((self._all.size, *np.shape(found.value)[1:])) + first
+        return scattered(values, [(self._all > 0, found)])
+
+    def _shaped(self, found: Inexact, shape: tuple[int, ...]) -> Inexact:
+        return found.map(lambda values: np.reshape(values, np.shape(self.t) + shape))
+
+    def _noticed(self, found: Inexact, most: float = 1.0) -> Inexact:
+        """A value that is lost in its error becomes zero, and none passes in silence."""
+        is_rough = (found.error > np.abs(found.value) / 100) & (found.error > SMALLEST_ENTRY)
+        if np.any(is_rough):
+            worst = np.max(found.error, where=is_rough, initial=0)
+            give_notice(
+                f"Some values are too small for their absolute error of {worst:.0e} to leave them "
+                "two digits, and those below it are given as zero. Pass atol=0 to insist."
+            )
+        value = np.where(found.value > found.error, found.value, 0)
+        return Inexact(value, found.errors).clipped(most)
+
+
+class _CourseRoute(Route[Course]):
+    def __init__(self, start: Start, times: Array, options: Options) -> None:
+        self.start, self.times, self.options, self.phases = (
+            start,
+            times,
+            options,
+            start.model.phases,
+        )
+        self.problem = Problem(start.model, options)
+
+    def octaves(self) -> int:
+        return np.unique(np.ceil(np.log2(self.times / self.times.max()))).size
+
+    def run(self) -> Course:
+        return self.course
+
+    @property
+    @abstractmethod
+    def course(self) -> Course:
+        """Made once, and kept for every question."""
+
+
+class _ByTransforms(_CourseRoute):
+    name, accuracy = TRANSFORMS, 1e-12
+
+    def objection(self) -> str | None:
+        machine = self.options.backend.machine
+        seconds = self.cost(machine).sparse_seconds
+        if self.options.method in ("auto", GALERKIN) and seconds > _PATIENCE:
+            return (
+                f"It would take {math.ceil(seconds / 60):,} minutes. To insist, pass method='adda'."
+            )
+        return None
+
+    def cost(self, machine: Machine) -> Cost:
+        seconds = 130 * self.octaves() * Sampler.seconds(self.phases)
+        return Cost(sparse_seconds=seconds / (machine.cores if machine.tiling else 1))
+
+    @cached_property
+    def course(self) -> Course:
+        return Transformed(self.start, self.times, self.options)
+
+
+class _ByGalerkin(_CourseRoute):
+    name, accuracy = GALERKIN, 1e-9
+
+    def objection(self) -> str | None:
+        if self.options.method not in ("auto", GALERKIN):
+            return f"The method {self.options.method} was asked for."
+        if self.options.method == "auto" and self.phases <= _FEW:
+            return "The model is too small."
+        return None
+
+    def cost(self, machine: Machine) -> Cost:
+        if self.options.method == GALERKIN:
+            return Cost()
+        once = Forecast(self.problem, 1e-9, 1).best().sparse_seconds
+        return Cost(sparse_seconds=3 + 10 * self.octaves() * once)
+
+    @cached_property
+    def course(self) -> Course:
+        from .marching import Marched
+
+        return Marched(self.start, self.times, self.options)

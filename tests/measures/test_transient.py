@@ -1,0 +1,137 @@
+"""The law at time t, against closed forms, identities, a series and the simulator."""
+
+import math
+
+import numpy as np
+import pytest
+from helpers import random_model
+from scipy.integrate import quad
+from scipy.linalg import expm
+from scipy.special import ive
+from scipy.stats import binom, poisson
+
+import largefluid as lf
+
+TELEGRAPH = lf.FluidModel([[-1, 1], [1, -1]], [1, -1])
+
+
+def returned_by(t):
+    """The telegraph process, begun upwards, is back at time u with density e^(−u) I₁(u) / u."""
+    return quad(lambda u: ive(1, u) / u, 0, t, epsabs=0, epsrel=1e-12)[0]
+
+
+def time_in_first_phase(a, b, t, x):
+    """P(more than x of the time t is spent in phase 0), from phase 0, by uniformization."""
+    rate, total = a + b, 0.0
+    for n in range(120):  # each later stay is in phase 0 with the same probability
+        visits = 1 + np.arange(n + 1)
+        shares = binom.pmf(visits - 1, n, b / rate) @ binom.cdf(visits - 1, n, x / t)
+        total += poisson.pmf(n, rate * t) * shares
+    return total
+
+
+def test_the_first_return_has_its_closed_form():
+    times = np.array([0, 0.01, 0.7, 5, 300])
+    found = lf.transient(TELEGRAPH, times, phase=0).reach_probability(0)
+    assert found == pytest.approx([returned_by(t) if t else 0 for t in times], rel=1e-6)
+
+
+@pytest.mark.parametrize("x", [0, 0.5, 2, 3.9])
+def test_a_level_that_never_falls_is_a_time_spent(x):
+    law = lf.transient(lf.FluidModel([[-3, 3], [1, -1]], [1, 0]), 4.0, phase=0)
+    assert law.sf(x) == pytest.approx(time_in_first_phase(3, 1, 4, x), rel=1e-6)
+    assert law.sf(4) == 0 and law.atoms == pytest.approx({4.0: math.exp(-12)})
+
+
+def test_small_tails_keep_their_digits():
+    law = lf.transient(lf.FluidModel([[-12, 12], [0.1, -0.1]], [1, 0]), 4.0, phase=0, rtol=1e-6)
+    exact = [time_in_first_phase(12, 0.1, 4, x) for x in (2, 3.5)]
+    assert law.sf([2, 3.5]) == pytest.approx(exact, rel=1e-6, abs=0) and exact[1] < 1e-17
+
+
+@pytest.mark.filterwarnings("ignore:Some values are too small")
+def test_on_a_jump_it_is_right_and_beside_one_right_or_refused():
+    model = lf.FluidModel([[-1, 1], [2, -2]], [1, 3])
+    law = lf.transient(model, 2.0, phase=0)
+    # The level is 6 less twice the time in phase 0, and has an atom at 2.
+    assert law.cdf(2.0) == pytest.approx(math.exp(-2), abs=1e-6) and law.cdf(1.9) < 1e-6
+    for gap in (1e-9, 1e-5, 1e-3, 1e-1):
+        try:
+            found = law.cdf(2 + gap)
+        except lf.AccuracyError as error:
+            assert gap < 0.01 and "not smooth" in str(error)
+        else:
+            assert found == pytest.approx(time_in_first_phase(1, 2, 2, 2 - gap / 2), abs=1e-6)
+
+
+@pytest.mark.parametrize(("load", "buffer"), [(0.5, None), (1.0, 3.0), (1.6, 2.0)])
+def test_it_settles_into_the_stationary_law(load, buffer):
+    model = random_model(2, 6, load, resting=1, buffer=buffer)
+    law, level = lf.transient(model, 3000.0, level=1.0, phase=2), lf.stationary(model)
+    assert law.sf([0, 0.4, 1.5]) == pytest.approx(level.sf([0, 0.4, 1.5]), rel=1e-6)
+    assert (law.mean(), law.var()) == pytest.approx((level.mean(), level.var()), rel=1e-6)
+    assert (law.p_empty, law.p_full) == pytest.approx((level.p_empty, level.p_full), rel=1e-6)
+
+
+def test_far_from_the_walls_the_mean_follows_the_drift():
+    model = random_model(3, 6, 1.3, resting=1)
+    block = np.block([[model.generator.toarray(), model.rates[:, None]], [np.zeros(7)]])
+    law = lf.transient(model, [1.0, 4.0], level=50.0, phase=1, rtol=1e-9)
+    assert law.mean() == pytest.approx([50 + expm(block * t)[1, 6] for t in (1, 4)], rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("load", "buffer", "level"), [(1.3, None, 0), (0.7, None, 1), (1, 2.5, 1), (1, 2.5, 2.5)]
+)
+def test_the_simulator_agrees(load, buffer, level):
+    model, start = random_model(5, 6, load, resting=1, buffer=buffer), [0.2, 0, 0.3, 0.1, 0, 0.4]
+    law = lf.transient(model, 3.0, level=level, phase=start)
+    paths = lf.simulate(model, paths=200_000, confidence=0.99999).at(3.0, level=level, phase=start)
+    assert law.mean() in paths.mean() and law.p_empty in paths.p_empty
+    assert all(law.sf(x) in paths.sf(x) for x in (0.3, 1.1, 2.2))
+    assert all(
+        law.reach_probability(x) in paths.reach_probability(x) for x in (0.4, 2, 0 if level else 1)
+    )
+
+
+@pytest.mark.parametrize(("buffer", "level"), [(None, 0.0), (12.0, 5.0)])
+def test_the_sparse_route_agrees_with_the_dense_one(buffer, level):
+    model, times = random_model(1, 20, 0.9, resting=2, buffer=buffer), [40.0, 90.0]
+    dense, sparse = (
+        lf.transient(model, times, level=level, phase=3, method=m) for m in ("adda", "galerkin")
+    )
+    for ask in (
+        lambda law: law.sf([0, 2, 9]),
+        lambda law: law.p_full,
+        lambda law: law.reach_probability(8),
+    ):
+        assert ask(sparse) == pytest.approx(ask(dense), abs=1e-6) and sparse.route == "galerkin"
+    assert sparse.mean() == pytest.approx(dense.mean(), rel=2e-6)
+
+
+def test_the_transform_takes_complex_s():
+    s = 0.3 + 2j
+    exact = 1 + s - np.sqrt(s) * np.sqrt(s + 2)
+    assert lf.return_transform(TELEGRAPH, s)[0, 0] == pytest.approx(exact, rel=1e-13)
+    model = random_model(4, resting=2)
+    assert lf.return_transform(model, 0.5 + 1e-30j) == pytest.approx(
+        lf.return_transform(model, 0.5)
+    )
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"t": -1},
+        {"t": math.inf},
+        {"level": -1},
+        {"level": 9},
+        {"phase": 2},
+        {"phase": "up"},
+        {"phase": [0.5, 0.6]},
+        {"atol": -1},
+    ],
+)
+def test_a_bad_start_is_refused(keywords):
+    with pytest.raises(lf.InputError):
+        lf.transient(TELEGRAPH.with_buffer(5), **{"t": 1.0} | keywords)
