@@ -10,7 +10,7 @@ longer count, and its error is the difference between runs with unrelated bases 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from decimal import Decimal
 from typing import Any, NamedTuple
 
@@ -42,11 +42,15 @@ _NEARBY = np.array([1, 0.94, 0.97, 1.02, 1.05])  # two runs may agree at one lev
 
 
 class Run(NamedTuple):
-    """For each time: the total tail's coefficients, and its values at the two walls."""
+    """For each time: the total tail's coefficients, its values at the two walls, and the mean.
+
+    That mean is from the flows at the walls, which are right long before the tail is.
+    """
 
     basis: Basis
     coefficients: Array
     walls: Array
+    mean: Array
 
     def tail(self, x: float) -> Array:
         if x == 0 or x >= self.basis.height:
@@ -73,16 +77,15 @@ class Marched(Course):
             tails = np.array([[run.tail(x) for x in row] for row in around]).mT
             return np.where(is_head, 1 - tails, tails)
 
-        return self._refined(self._bands, probabilities, wanted, tolerance)
+        return self._refined(self._bands, [probabilities], wanted, tolerance)
 
     def moment(self, order: int, tolerance: Tolerance) -> Inexact:
-        return self._refined(
-            self._bands, lambda run: run.moment(order)[None], self.times > 0, tolerance
-        )
+        ways = [lambda run: run.moment(order)[None], lambda run: run.mean[None]]
+        return self._refined(self._bands, ways[: 1 + (order == 1)], self.times > 0, tolerance)
 
     def passage(self, start: Start, wanted: Mask, tolerance: Tolerance) -> Inexact:
         bands, total = self._split(start, absorbs=True), start.law.sum()
-        return self._refined(bands, lambda run: total - run.tail(0)[None], wanted, tolerance)
+        return self._refined(bands, [lambda run: total - run.tail(0)[None]], wanted, tolerance)
 
     def _split(self, start: Start, absorbs: bool) -> list[tuple[Mask, _Band]]:
         problem = Problem(start.model, self.options)
@@ -93,23 +96,19 @@ class Marched(Course):
     def _refined(
         self,
         bands: list[tuple[Mask, _Band]],
-        measure: Callable[[Run], Array],
+        ways: Sequence[Callable[[Run], Array]],
         wanted: Mask,
         tolerance: Tolerance,
     ) -> Inexact:
-        """The measure's first axis holds the values, and then their neighbours."""
+        """By the best of some ways. Each gives the values, and below them their neighbours."""
         value, error = np.zeros(wanted.shape), np.zeros(wanted.shape)
         for rows, band in bands:
             while wanted[rows].any():
                 runs = band.at_least(3, tolerance)
-                old, previous, latest = map(measure, runs[-3:])
-                before, now = (
-                    np.abs(a - b).max(axis=0) for a, b in ((old, previous), (previous, latest))
-                )
-                value[rows], error[rows] = (
-                    latest[0] * wanted[rows],
-                    np.maximum(3 * now, before / 10) * wanted[rows],
-                )
+                found = np.array([_compared(*map(way, runs[-3:])) for way in ways])
+                best = found[:, 1].argmin(axis=0)[None, None]
+                chosen = np.take_along_axis(found, best, axis=0)[0] * wanted[rows]
+                value[rows], error[rows], before, now = chosen
                 excess = np.max(error[rows] / tolerance.of(value[rows]))
                 gain = before.max() / (now.max() or 1)
                 # It stops when the remaining sizes would not do, at twice the present pace.
@@ -117,6 +116,12 @@ class Marched(Course):
                     break
                 band.at_least(len(runs) + 1, tolerance)
         return Inexact.within(value, 0, error)
+
+
+def _compared(old: Array, previous: Array, latest: Array) -> tuple[Array, ...]:
+    """The value, its error, and the last two changes."""
+    before, now = (np.abs(a - b).max(axis=0) for a, b in ((old, previous), (previous, latest)))
+    return latest[0], np.maximum(3 * now, before / 10), before, now
 
 
 class _Band:
@@ -130,7 +135,7 @@ class _Band:
     def at_least(self, count: int, tolerance: Tolerance) -> list[Run]:
         while len(self.runs) < count:
             stage, start = len(self.runs), self.start
-            s = (9 + stage) / math.sqrt(self.times[0] * self.times[-1])
+            s = (22 + 2 * stage) / math.sqrt(self.times[0] * self.times[-1])
             accuracy = max(tolerance.relative * 3 * 0.1**stage, tolerance.relative / 100)
             basis = self._basis(_SIZES[stage])
             size = 8.0 * (VECTORS + 8) * basis.size * start.law.size
@@ -143,7 +148,8 @@ class _Band:
                 seen = evolve(step, s, step.first(start), self.times, step.totals, accuracy)[
                     self.index
                 ]
-            self.runs.append(Run(basis, seen[:, 2:] * step.unit, seen[:, :2]))
+            mean = start.level + seen[:, 0] * step.speed * self.times[self.index]
+            self.runs.append(Run(basis, seen[:, 3:] * step.unit, seen[:, 1:3], mean))
             self.problem.options.log.step(ROUTE, stage + 1, math.nan, math.nan, None)
         return self.runs
 
@@ -181,8 +187,8 @@ class _Band:
 class _Step:
     """s(s + A)⁻¹ on the state, which is m and then the coefficients over the root of a `length`.
 
-    If level zero `absorbs`, m counts only the paths that live. It is then needed in the rising
-    phases alone, and is fed by the tail at zero in the others.
+    If level zero `absorbs`, m counts only the paths that live. It is then fed by the tail at
+    zero in the falling phases, and needed only in the others.
     """
 
     def __init__(
@@ -199,9 +205,9 @@ class _Step:
         self.c, self.unit, self.is_kept = (
             model.rates,
             math.sqrt(length),
-            (model.rates > 0) | (not absorbs),
+            (model.rates >= 0) | (not absorbs),
         )
-        N = sp.csr_array(model.transitions.T)
+        N, self.speed = sp.csr_array(model.transitions.T), np.abs(self.c).max() or 1.0
         self.feeding, kept = N[self.is_kept][:, ~self.is_kept], model.transitions[self.is_kept]
         self.phase_solve = _killed_solver(
             problem, kept[:, self.is_kept], s + row_sums(kept[:, ~self.is_kept])
@@ -219,11 +225,13 @@ class _Step:
         return np.append(start.law[self.is_kept], np.outer(start.law, below / self.unit))
 
     def totals(self, state: Array) -> Array:
-        """The tail at the two walls, and its coefficients."""
-        (m, Z), c = self._parts(state), self.c
-        at_zero = m[c[self.is_kept] > 0].sum() + Z[c <= 0].sum(axis=0) @ self.basis.ends[0]
-        at_top = Z[c >= 0].sum(axis=0) @ self.basis.ends[-1] * (len(self.basis.ends) - 1)
-        return np.r_[at_zero, at_top, self.basis.nested(Z.sum(axis=0)) / self.unit]
+        """The mean speed of the level, the tail at the two walls, and its coefficients."""
+        (m, Z), c, ends = self._parts(state), self.c, self.basis.ends
+        at_zero, at_top = Z @ ends[0], (Z @ ends[-1]) * (c >= 0) * (len(ends) - 1)
+        is_known = self.is_kept if self.absorbs else c > 0
+        at_zero[is_known] = m[is_known[self.is_kept]]
+        tail = self.basis.nested(Z.sum(axis=0)) / self.unit
+        return np.r_[c @ (at_zero - at_top) / self.speed, at_zero.sum(), at_top.sum(), tail]
 
     def __call__(self, state: Array) -> Array:
         m, Z = self._parts(self.s * state)

@@ -221,10 +221,9 @@ class Transient(Measured):
             when = self._times[k[0]]
             raise AccuracyError(
                 f"By {course.route}, a value of {found.value[k]:.3g} at time {when:g} has "
-                f"an estimated error of {found.error[k]:.1e}. The law is not smooth along the "
-                "levels that one rate leads to from the start, and values near those converge "
-                "slowly; so do those of a stiff model. Ask for a larger rtol or atol, or move the "
-                "level or the time a little."
+                f"an estimated error of {found.error[k]:.1e}. The law is not smooth where paths "
+                "with few jumps lead, so early times and levels near those converge slowly, as "
+                "does a stiff model. Ask for a larger rtol and atol, or move the time or the level."
             )
 
         if not wanted.any():
