@@ -75,7 +75,7 @@ class Inexact:
 
     def clipped(self, most: float = math.inf) -> Inexact:
         """With the value put back between 0 and `most`, where rounding has taken it outside."""
-        return Inexact(np.clip(self.value, 0.0, most), self.errors, self.power)
+        return Inexact(np.minimum(np.maximum(self.value, 0.0), most), self.errors, self.power)
 
     def unscaled(self) -> Inexact:
         """In units of 1."""
@@ -89,7 +89,7 @@ class Inexact:
     def map(self, linear: Any) -> Inexact:
         """The image under a linear function with no negative coefficient, such as a slice."""
         shape = np.shape(self.value)
-        errors = (linear(np.broadcast_to(e, shape)) if np.any(e) else 0.0 for e in self.errors)
+        errors = (linear(_spread(e, shape)) if _is_any(e) else 0.0 for e in self.errors)
         return Inexact(linear(self.value), Errors(*errors), self.power)
 
     def __getitem__(self, index: Any) -> Inexact:
@@ -120,6 +120,14 @@ class Inexact:
         return _combined(ratio, a_part, 1.0, b_part, ratio, a.power - b.power)
 
 
+def _is_any(error: Any) -> bool:
+    return bool(error if isinstance(error, float) else np.count_nonzero(error))
+
+
+def _spread(error: Any, shape: tuple[int, ...]) -> Any:
+    return error if getattr(error, "shape", None) == shape else np.broadcast_to(error, shape)
+
+
 def _inexact(x: Any) -> Inexact:
     return x if isinstance(x, Inexact) else Inexact(x)
 
@@ -131,4 +139,4 @@ def _combined(value: Any, a: Inexact, by_a: Any, b: Inexact, by_b: Any, power: i
 
 
 def _times(rate: Any, error: Any) -> Any:
-    return np.abs(rate) * error if np.any(error) else 0.0
+    return np.abs(rate) * error if _is_any(error) else 0.0

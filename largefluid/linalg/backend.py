@@ -15,7 +15,7 @@ from . import dense
 from .machine import Machine
 from .threads import blas_threads
 
-SMALL = 150  # rows below which dense arithmetic costs less than calling the sparse kind
+SMALL = 256  # rows below which dense arithmetic costs less than calling the sparse kind
 _USE_WORKERS = (
     "Run it on Dask workers, which share the blocks and spill to disk: pass client=, --workers or "
     "--scheduler, or use `largefluid submit`."
@@ -134,7 +134,7 @@ class InProcess:
         return dense.filled(A)
 
     def blocks(self, A: Sparse, sides: Sequence[slice]) -> list[list[Any]]:
-        A = A.toarray() if A.shape[0] <= SMALL else A
+        A = dense.filled(A) if A.shape[0] <= SMALL else A
         return [[A[i, j] for j in sides] for i in sides]
 
     def outer(self, left: Array, right: Array) -> Array:
@@ -160,23 +160,24 @@ class InProcess:
         return dense.factorize(self._filled(N), dense.filled(slack).ravel())
 
     def _filled(self, N: Matrix | Sparse) -> Array:
-        self.require(24.0 * N.shape[0] ** 2, f"Inverting a dense matrix of order {N.shape[0]:,}")
+        if (n := N.shape[0]) > SMALL:
+            self.require(24.0 * n**2, f"Inverting a dense matrix of order {n:,}")
         return dense.filled(N)
 
     def sums(self, A: Matrix) -> Array:
-        return row_sums(A)[:, None]
+        return A @ dense.ones(A.shape[1], 1)
 
-    def vectors(self, *columns: Matrix) -> list[Array]:
-        return [dense.filled(column).ravel() for column in columns]
+    def vectors(self, *columns: Any) -> list[Array]:
+        return [column.ravel() for column in columns]
 
-    def divide_rows(self, A: Matrix, column: Matrix, grain: float) -> Array:
-        return dense.divide_rows(A := dense.filled(A), dense.filled(column), grain, out=A)
+    def divide_rows(self, A: Any, column: Any, grain: float) -> Array:
+        return dense.divide_rows(A, column, grain, out=A)
 
     def map(self, function: Callable[..., Array], *arguments: Any) -> Array:
         return function(*map(dense.filled, arguments))
 
     def largest(self, function: Callable[..., Array], *arguments: Any) -> float:
-        return float(np.max(self.map(function, *arguments), initial=-np.inf))
+        return float(self.map(function, *arguments).max(initial=-np.inf))
 
     def visit(self, function: Callable[[Array, slice, slice], Any], A: Matrix) -> list[Any]:
         regions = product(*(spans(size, self.tile) for size in A.shape))
@@ -212,4 +213,4 @@ def spans(size: int, tile: int) -> list[slice]:
 
 def row_sums(A: Matrix) -> Array:
     """A·1, on the calling process."""
-    return A @ np.ones(A.shape[1])
+    return A @ dense.ones(A.shape[1])

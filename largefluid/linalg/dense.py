@@ -8,11 +8,13 @@ rebuilt as a sum of nonnegative terms. This is the idea of Grassmann, Taksar and
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import lru_cache
 from operator import matmul
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import lapack
 
 from .._types import Array, Matrix
 from ..errors import AccuracyError
@@ -28,7 +30,22 @@ _MOST_VISITS = 8.0
 
 def filled(A: Any) -> Array:
     """A as an ndarray."""
-    return A.toarray() if sp.issparse(A) else A
+    return A.toarray() if type(A) is not np.ndarray and sp.issparse(A) else A
+
+
+def _shared_if_small(make: Callable[..., Array]) -> Callable[..., Array]:
+    """Making such an array anew costs a small model more than using it. It is read-only."""
+
+    @lru_cache(64)
+    def shared(*shape: int) -> Array:
+        (found := make(*shape)).flags.writeable = False
+        return found
+
+    return lambda *shape: shared(*shape) if shape[0] <= _SMALLEST_FACTORS else make(*shape)
+
+
+ones = _shared_if_small(lambda *shape: np.ones(shape))
+noise = _shared_if_small(lambda *shape: np.random.default_rng(0).random(shape))  # from 0 to 1
 
 
 def grain_for(paces: Array) -> float:
@@ -54,19 +71,19 @@ def multiply_add(A: Any, B: Any, C: Any) -> Any:
 
 def add_row_sums(total: Array, A: Matrix) -> Array:
     """total + A·1."""
-    return total + A @ np.ones(A.shape[1])
+    return total + A @ ones(A.shape[1])
 
 
 def inverse(N: Array, slack: Array) -> Array:
     """The inverse of the M-matrix (N, slack), with every entry accurate. Ignores N's diagonal."""
     n = len(slack)
     if n <= 1:
-        if not (slack > 0).all():
+        if n and not slack[0] > 0:
             raise AccuracyError(
                 "A pivot vanished: some phases are left with a probability too small for double "
                 "precision. Remove them, or raise the rates that lead out of them."
             )
-        return np.diag(1 / slack)
+        return (1 / slack).reshape(n, n)
     if n <= _LEAF and (X := _inverse_by_lapack(N, slack)) is not None:
         return X
     a, b = slice(n // 2), slice(n // 2, n)
@@ -84,15 +101,17 @@ def _inverse_by_lapack(N: Array, slack: Array) -> Array | None:
     pivots see a subtraction. Its harm is bounded by the expected number of visits to a phase.
     """
     n = len(slack)
-    M = -N
-    M.flat[:: n + 1] = 0
-    M.flat[:: n + 1] = diagonal = slack - M.sum(axis=1)
-    try:
-        X = np.linalg.inv((M * _TIE_BREAK[:n]).T).T * _TIE_BREAK[:n, None]
-    except np.linalg.LinAlgError:
+    M = np.negative(N, order="C")
+    (diagonal := M.ravel()[:: n + 1]).fill(0)
+    diagonal[:] = pivots = slack - M @ ones(n)
+    if (slack * (n * _MOST_VISITS) < pivots).all():  # so many jumps must revisit some phase
         return None
-    visits = diagonal * X.diagonal()
-    return X if visits.min() > 0.5 and visits.max() <= _MOST_VISITS else None
+    M *= _TIE_BREAK[:n]
+    *factors, is_singular = lapack.dgetrf(M.T, overwrite_a=True)
+    X = lapack.dgetri(*factors, overwrite_lu=True)[0].T
+    X *= _TIE_BREAK[:n, None]
+    visits = pivots * X.diagonal()
+    return X if not is_singular and 0.5 < visits.min() <= visits.max() <= _MOST_VISITS else None
 
 
 class Factors:

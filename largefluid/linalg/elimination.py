@@ -9,12 +9,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
 from .._types import Array, Indices, Matrix, Sparse
 from ..errors import AccuracyError
 from ..tolerances import KILLING, SMALLEST_PIVOT
-from .backend import Backend, InProcess, row_sums
+from .backend import SMALL, Backend, InProcess, row_sums
+from .dense import noise
 
 _BYTES_PER_ENTRY = 400  # of a sparse matrix while it is thinned out, with all its copies
 
@@ -33,7 +33,7 @@ class _Round:
 def _thin_out(N: Sparse, slack: Array, most_entries: float) -> tuple[list[_Round], Sparse, Array]:
     """Censor independent sets while that is cheaper than leaving them to the dense inverse."""
     rounds = []
-    while (n := len(slack)) > 200 and N.nnz <= most_entries:
+    while (n := len(slack)) > SMALL and N.nnz <= most_entries:
         pivots = row_sums(N) + slack
         chosen = _independent_set(N, pivots > SMALLEST_PIVOT)
         gone, kept = np.flatnonzero(chosen), np.flatnonzero(~chosen)
@@ -102,7 +102,8 @@ def stationary_vector(N: Sparse, backend: Backend) -> Array:
     n = N.shape[0]
     # On a cluster the caller must stay small, so the workers take over early.
     most_entries = max(10 * N.nnz, backend.caller_bytes / _BYTES_PER_ENTRY)
-    rounds, core, _ = _thin_out(sp.csr_array(N / N.data.max()), np.zeros(n), most_entries)
+    N = (N.toarray() if n <= SMALL and backend is backend.caller else N) / N.data.max()
+    rounds, core, _ = _thin_out(N, np.zeros(n), most_entries)
     pi = dense_stationary_vector(core, 1.0, np.ones(core.shape[0]), backend)
     for step in reversed(rounds):
         pi = _merged(step, pi, step.entering.T @ pi / step.pivots)
@@ -118,7 +119,7 @@ def dense_stationary_vector(N: Matrix, scale: float, guess: Array, backend: Back
     """
     n = len(guess)
     life = backend.factorize(N * (1 / scale), np.full(n, KILLING))
-    laws = np.array([guess, guess * np.random.default_rng(0).random(n)])
+    laws = np.array([guess, guess * noise(n)])
     for _ in range(2):
         laws = laws / laws.sum(axis=1, keepdims=True) @ life
     laws /= laws.sum(axis=1, keepdims=True)

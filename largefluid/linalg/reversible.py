@@ -40,6 +40,7 @@ def detailed_balance(N: Sparse) -> Scaled | None:
 
 def _birth_death(up: Array, down: Array) -> Scaled:
     """The product form, with its powers of two set aside so that it cannot overflow."""
-    powers = np.rint(np.cumsum(np.r_[0, np.log2(up) - np.log2(down)])).astype(np.int64)
-    mantissas = np.cumprod(np.r_[1, np.ldexp(up, -np.diff(powers)) / down], dtype=float)
+    powers, mantissas = np.zeros(up.size + 1, np.int64), np.ones(up.size + 1)
+    powers[1:] = np.rint((np.log2(up) - np.log2(down)).cumsum())
+    mantissas[1:] = (np.ldexp(up, powers[:-1] - powers[1:]) / down).cumprod()
     return Scaled.of(mantissas, powers).normalized()

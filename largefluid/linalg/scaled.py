@@ -38,8 +38,9 @@ class Scaled(NamedTuple):
 
     def values(self, unit: Indices | int = 0) -> Array:
         """The entries in units of 2^unit. They may underflow, or be infinite."""
+        power = np.minimum(np.maximum(self.power - unit, -_BEYOND), _BEYOND)
         with np.errstate(over="ignore"):
-            return np.ldexp(self.mantissa, np.clip(self.power - unit, -_BEYOND, _BEYOND))
+            return np.ldexp(self.mantissa, power)
 
     def normalized(self) -> Scaled:
         """With sum 1."""

@@ -41,5 +41,8 @@ def computing(phases: int) -> Iterator[None]:
     sparse solves and dense products four times slower. NumPy's floating-point warnings are off,
     since results are checked for finiteness instead. A failed allocation is a `ResourceError`.
     """
-    with _pools()[phases >= _SMALL].limit(limits=1), np.errstate(all="ignore"), memory_guard():
+    pools = _pools()[phases >= _SMALL]
+    is_limited = all(pool.num_threads == 1 for pool in pools.lib_controllers)
+    limit = contextlib.nullcontext() if is_limited else pools.limit(limits=1)
+    with limit, np.errstate(all="ignore"), memory_guard():
         yield

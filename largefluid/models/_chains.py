@@ -14,6 +14,7 @@ from .._types import Array, Sparse
 from ..errors import ResourceError
 from ..labels import Names, settled
 from ..model import FluidModel
+from ..notices import collecting
 from ..tolerances import EPS
 from . import _arguments as checked
 from ._names import Counts, Joint, Occupancies
@@ -38,10 +39,14 @@ def switches(count: int, on_rate: float, off_rate: float, peak: float, state: st
     """Identical two-state sources. Phase i has i of them on."""
     _require_room(count + 1, 3)
     on = np.arange(count + 1.0)
-    N = sp.diags_array(
-        [on[1:] * off_rate, (count - on[:-1]) * on_rate], offsets=[-1, 1], shape=(count + 1,) * 2
-    )
-    return Source(N.tocsr(), on * peak, Counts(count, state))
+    rates = np.column_stack([on * off_rate, (count - on) * on_rate]).ravel()[1:-1]
+    targets = np.add.outer(
+        np.arange(count + 1, dtype=np.int32), np.array([-1, 1], np.int32)
+    ).ravel()[1:-1]
+    starts = np.arange(-1, rates.size + 2, 2, dtype=np.int32).clip(0, rates.size)
+    N = sp.csr_array((rates, targets, starts), shape=(count + 1,) * 2)
+    N.eliminate_zeros()
+    return Source(N, on * peak, Counts(count, state))
 
 
 def lumped(source: Source, copies: int) -> Source:
@@ -127,12 +132,17 @@ def net(inflow: Array, outflow: Array | float) -> Array:
 def queue(
     N: Sparse, inflow: Array, names: Names, outflow: Array | float, buffer: float | None
 ) -> FluidModel:
-    rates = net(inflow, outflow)
-    return FluidModel(generator_of(N), rates, buffer, names=settled(names), input_rates=inflow)
+    return model_of(N, net(inflow, outflow), buffer, settled(names), inflow)
 
 
-def generator_of(N: Sparse) -> Sparse:
-    return N - sp.diags_array(N @ np.ones(N.shape[0]))
+def model_of(
+    N: Sparse, rates: Array, buffer: float | None, names: Names, inflow: Array
+) -> FluidModel:
+    """N has no diagonal, and holds rates even if its rows happen to sum to 1."""
+    with collecting():
+        model = FluidModel(N, rates, buffer, names=names, input_rates=inflow)
+    model.notices = ()
+    return model
 
 
 def _require_room(phases: int, entries_each: float) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import InputError, memory_guard
 from ..model import FluidModel
 from . import _arguments as checked
-from ._chains import Source, between, generator_of, given, net, paired, queue, switches
+from ._chains import Source, between, given, model_of, net, paired, queue, switches
 
 
 @memory_guard()
@@ -133,6 +133,6 @@ def energy_storage(
     delivered = checked.share("discharge_efficiency", discharge_efficiency)
     drain = np.maximum(-surplus, 0) / delivered
     inflow = np.minimum(made, wanted) + charge
-    model = FluidModel(generator_of(N), charge - drain, buffer, names=names, input_rates=inflow)
+    model = model_of(N, charge - drain, buffer, names, inflow)
     model._delivered = delivered
     return model

@@ -68,7 +68,7 @@ class Balance:
         mean_service = mean_input - self.drift
         return mean_input / mean_service if mean_service > 0 else np.inf
 
-    @property
+    @cached_property
     def margin(self) -> float:
         """The drift's size, relative to the two flows whose difference it is."""
         total = self.flows[0].sum() + self.flows[1].sum()
@@ -79,7 +79,7 @@ class Balance:
         """By how many roundings those of the rates move the drift."""
         return self.roundings / max(self.margin, rounding(self.model.phases))
 
-    @property
+    @cached_property
     def recurrence(self) -> str:
         """One of "positive", "null" and "transient"."""
         if self.margin <= rounding(self.model.phases) + EPS * (self.roundings - 1):

@@ -7,6 +7,7 @@ blocks of Ψ's own size, or sparsely when few phases touch the zero-rate ones.
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,7 +15,8 @@ import scipy.sparse as sp
 from .._types import Array, Mask, Matrix, Sparse
 from ..linalg.backend import Backend, row_sums
 from ..linalg.dense import PANEL
-from ..linalg.sparse import Deferred, LinearSolver
+from ..linalg.elimination import Elimination
+from ..linalg.sparse import Deferred, Factorization, LinearSolver
 from ..model import FluidModel
 
 
@@ -24,21 +26,23 @@ class Censored:
     Its rates exclude the diagonal of T, but include excursions that come back to the same phase.
     """
 
-    def __init__(self, model: FluidModel, solver: LinearSolver) -> None:
+    def __init__(self, model: FluidModel, solver: LinearSolver, is_small: bool) -> None:
         self.moving = np.concatenate([model.rising, model.falling])
         self.resting = model.resting
         self.sides = slice(model.rising.size), slice(model.rising.size, self.moving.size)
         self.speed = np.abs(model.rates[self.moving])
         self.outflow = model.outflow[self.moving]
-        T, self._model = model.transitions, model
+        self._model, self._is_small = model, is_small
+        self._T = T = model.transitions.toarray() if is_small else model.transitions
         if self.resting.size:
             self.stopping: Sparse = T[self.moving][:, self.resting]
             self.starting: Sparse = T[self.resting][:, self.moving]
-            self.rest = Deferred(solver, T[self.resting][:, self.resting], row_sums(self.starting))
+            rest = T[self.resting][:, self.resting], row_sums(self.starting)
+            self.rest: Factorization = Elimination(*rest) if is_small else Deferred(solver, *rest)
 
     @cached_property
     def direct(self) -> Sparse:
-        return self._model.transitions[self.moving][:, self.moving]
+        return self._T[self.moving][:, self.moving]
 
     def apply(self, V: Array) -> Array:
         """The rates times a thin matrix."""
@@ -96,8 +100,13 @@ class Censored:
 
     def blocks(self, backend: Backend) -> list[list[Matrix | Sparse]]:
         """The ++, +−, −+ and −− blocks of the rates per unit of level, |c|⁻¹T̃; sparse if may be."""
-        if self.sparse is not None:
+        rates: Any = None
+        if self._is_small:
+            whole = self.columns(0, self.moving.size) if self.resting.size else self.direct
+            rates = whole / self.speed[:, None]
+        elif self.sparse is not None:
             rates = sp.csr_array(sp.diags_array(1 / self.speed) @ self.sparse)
+        if rates is not None:
             return [[rates[i, j] for j in self.sides] for i in self.sides]
         blocks = backend.from_columns(self, [side.stop - (side.start or 0) for side in self.sides])
         return [

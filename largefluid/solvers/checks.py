@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import sys
+
 import numpy as np
 
 from .._types import Matrix
 from ..errors import AccuracyError
+from ..linalg.dense import noise
 from ..tolerances import PSI_TOLERANCE, SMALLEST_ENTRY
 from .problem import Problem
 
@@ -23,19 +26,19 @@ def verified_residual(problem: Problem, psi: Matrix, mirrored: bool = False) -> 
     (near, far), (flow, back) = T.sides, balance.flows
     if mirrored:
         near, far, flow, back = far, near, back, flow
-    Z = np.random.default_rng(0).choice([-1.0, 1.0], (psi.shape[1], _PROBES))
+    Z = np.where(noise(psi.shape[1], _PROBES) < 0.5, -1.0, 1.0)
     Z[:, 0] = 1
     V = np.empty((T.moving.size, _PROBES))
     V[near], V[far] = psi @ Z, Z
     diagonal = (T.outflow / T.speed)[:, None]
     moves = T.apply(V) / T.speed[:, None] - diagonal * V
-    returned = psi @ np.hstack([moves[far], diagonal[far]])
-    size = np.maximum(diagonal[near] + returned[:, -1:], np.finfo(float).tiny)
-    residual = float(np.max(np.abs(moves[near] + returned[:, :-1]) / size))
+    returned = psi @ np.concatenate([moves[far], diagonal[far]], axis=1)
+    size = np.maximum(diagonal[near] + returned[:, -1:], sys.float_info.min)
+    residual = float((np.abs(moves[near] + returned[:, :-1]) / size).max())
 
     certain = balance.recurrence != ("positive" if mirrored else "transient")
     sums = V[near, 0]
-    defect = float(np.max(np.abs(sums - 1) if certain else sums - 1))
+    defect = float((np.abs(sums - 1) if certain else sums - 1).max())
     if not certain and back.sum() > SMALLEST_ENTRY * flow.sum():
         # Each crossing against the drift ends an excursion, so the two flows match.
         defect = max(defect, float(np.abs(flow @ psi - back).sum() / flow.sum()))

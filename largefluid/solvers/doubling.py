@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
+from scipy.linalg.blas import dasum, idamax
 
 from .._types import Array, Matrix
 from ..errors import AccuracyError
@@ -54,7 +56,6 @@ class _Run:
         model, options = problem.model, problem.options
         # Upside down if need be, so that I − GH is the smaller of the two matrices to invert.
         self.flipped = model.rising.size > model.falling.size
-        self.key = f"{model.with_buffer(None).fingerprint} {alpha:.10e} {beta:.10e}"
         moving = model.rates != 0
         self.grain = grain_for(model.outflow[moving] / np.abs(model.rates[moving]))
         self.expected = None
@@ -62,6 +63,12 @@ class _Run:
             self.expected = expected_steps(problem.rough_decay_rate, alpha, beta)
         self.steps, self.error, self.crossings = 0, 1.0, 1.0
         self.lifts: list[tuple[Array, Array]] = []  # from each deflated problem to the one before
+
+    @cached_property
+    def key(self) -> str:
+        """Of the checkpoints."""
+        fingerprint = self.problem.model.with_buffer(None).fingerprint
+        return f"{fingerprint} {self.alpha:.10e} {self.beta:.10e}"
 
     def first_strip(self) -> Strip:
         """The strip of the latest checkpoint, or else Q⁻¹R."""
@@ -112,11 +119,11 @@ class _Run:
         # An excursion that G misses must cross the whole strip, and then cross it back. For a
         # recurrent queue the way back is certain, and the error is exactly E·1. So this one rule
         # serves the three recurrence classes.
-        back = seam.further() if min(up, down) < _SETTLING else (np.ones(1), np.ones(1))
+        back = list(map(_largest, seam.further())) if min(up, down) < _SETTLING else [1.0, 1.0]
         across = seam.across
         for lift in reversed(self.lifts):
             across = [factor @ sums for factor, sums in zip(lift, across, strict=True)]
-        errors = [_largest(across[k]) * min(1, 2 * _largest(back[1 - k])) for k in (0, 1)]
+        errors = [_largest(across[k]) * min(1, 2 * back[1 - k]) for k in (0, 1)]
         if not math.isfinite(up + down + sum(errors)):
             raise AccuracyError(
                 f"Doubling overflowed at step {self.steps + 1}. The model's rates span more than "
@@ -141,4 +148,4 @@ class _Run:
 
 
 def _largest(vector: Array) -> float:
-    return float(np.abs(vector).max())
+    return abs(float(vector[idamax(vector)])) if math.isfinite(dasum(vector)) else math.nan

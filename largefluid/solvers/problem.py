@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._types import Array, Indices, Matrix, Sparse
+from ..linalg.backend import SMALL
 from ..linalg.fill import Fill
 from ..linalg.scaled import Scaled
 from ..model import FluidModel
@@ -62,7 +63,13 @@ class Problem:
 
     @cached_property
     def censored(self) -> Censored:
-        return Censored(self.model, self.options.linear_solver)
+        return Censored(self.model, self.options.linear_solver, self.is_small)
+
+    @cached_property
+    def is_small(self) -> bool:
+        """Whether T is best held densely, as each call on a sparse matrix would cost more."""
+        is_free = self.options.linear_solver.may_be_bypassed and self.backend is self.backend.caller
+        return is_free and self.model.phases <= SMALL
 
     @property
     def fill(self) -> Fill:

@@ -64,7 +64,7 @@ def normwise_objection(problem: Problem, route: str) -> str | None:
         return options.normwise_objection
     if options.method != "auto":
         return f"The method {options.method} was asked for."
-    is_small = max(model.rising.size, model.falling.size) < _SMALLEST_SIDE
+    is_small = problem.is_small or max(model.rising.size, model.falling.size) < _SMALLEST_SIDE
     return "The model is too small." if is_small else None
 
 

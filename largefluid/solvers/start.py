@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from .._types import Array, Matrix, Sparse
 from ..errors import InputError
 from ..linalg.backend import SMALL, Backend, row_sums
-from ..linalg.dense import gauss_jordan, multiply_add
+from ..linalg.dense import gauss_jordan, inverse, multiply_add
 from ..linalg.sparse import Deferred
 from ..model import FluidModel
 from ..tolerances import GRAIN
@@ -26,7 +26,7 @@ from .strip import Strip, normalized
 def bounds(model: FluidModel) -> tuple[float, float]:
     """The paper's α_opt and β_opt: the largest values that keep R nonnegative."""
     alpha, beta = (
-        float(np.max(model.outflow[side] / np.abs(model.rates[side]), initial=0))
+        float((model.outflow[side] / np.abs(model.rates[side])).max(initial=0))
         for side in (model.falling, model.rising)
     )
     # A side that is never left sets no bound, and borrows the other's.
@@ -52,8 +52,11 @@ def start(problem: Problem, alpha: float, beta: float, grain: float = GRAIN) -> 
     """Q⁻¹R, from one sparse factorization, or from dense blocks where that is faster."""
     model, backend = problem.model, problem.backend
     sizes = [model.rising.size, model.falling.size, model.resting.size]
-    N, R = pencil(model, alpha, beta)
-    if starts_densely(problem):
+    N, R = pencil(problem, alpha, beta)
+    if problem.is_small:
+        X, p, m = inverse(N, row_sums(R)) @ R, sizes[0], sum(sizes[:2])
+        E, G, H, F = (block.copy() for block in (X[:p, :p], X[:p, p:m], X[p:m, :p], X[p:m, p:m]))
+    elif starts_densely(problem):
         (E, G), (H, F) = _solve_dense(N, R, sizes, backend)
     else:
         source = Panels(Deferred(problem.options.linear_solver, N, row_sums(R)), sp.csc_array(R))
@@ -69,17 +72,21 @@ def starts_densely(problem: Problem) -> bool:
     )
 
 
-def pencil(model: FluidModel, alpha: float, beta: float) -> tuple[Sparse, Sparse]:
+def pencil(problem: Problem, alpha: float, beta: float) -> tuple[Sparse, Sparse]:
     """Minus Q's off-diagonal part, and R, in the order rising, falling, resting."""
+    model = problem.model
     order = np.concatenate([model.rising, model.falling, model.resting])
     sizes = [model.rising.size, model.falling.size, model.resting.size]
-    T = model.transitions[order][:, order]
+    T = (model.transitions.toarray() if problem.is_small else model.transitions)[order][:, order]
     speed, outflow = np.abs(model.rates[order]), model.outflow[order]
-    in_Q, in_R = np.repeat([[alpha, beta, alpha + beta], [beta, alpha, 0.0]], sizes, axis=1)
+    in_Q, in_R = np.array([[alpha, beta, alpha + beta], [beta, alpha, 0.0]]).repeat(sizes, axis=1)
     diagonal = speed - in_R * outflow
     diagonal[(diagonal < 0) & (diagonal > -2e-12 * speed)] = 0  # rounding, at the bound
     # Dividing by Q's diagonal makes both free of units.
     scale = 1 / (speed + in_Q * outflow)
+    if problem.is_small:
+        T *= scale[:, None]
+        return T * in_Q, T * in_R + np.diag(diagonal * scale)
     data = T.data * np.repeat(scale, np.diff(T.indptr))
     N, R = (sp.csr_array((data * w[T.indices], T.indices, T.indptr), T.shape) for w in (in_Q, in_R))
     return N, sp.csr_array(R + sp.diags_array(diagonal * scale))
@@ -99,11 +106,11 @@ class Panels:
 def _solve_dense(N: Sparse, R: Sparse, sizes: list[int], backend: Backend) -> list[list[Matrix]]:
     sides = [slice(a, b) for a, b in pairwise(np.cumsum([0, *sizes])) if b > a]
     slack = row_sums(R)
-    inverse, right = backend.blocks(N, sides), backend.blocks(R, sides)
-    gauss_jordan(inverse, [slack[i] for i in sides], backend.inverse)
+    left, right = backend.blocks(N, sides), backend.blocks(R, sides)
+    gauss_jordan(left, [slack[i] for i in sides], backend.inverse)
     rows = []
     for _ in range(2):
-        row = inverse.pop(0)
+        row = left.pop(0)
         rows.append([_combine(row, [line[j] for line in right]) for j in range(2)])
     return rows
 

@@ -87,7 +87,7 @@ def test_bad_options_are_refused(wrong):
 
 
 def test_zero_rate_phases_are_censored_by_the_sparse_start():
-    model = random_model(2, phases=240, resting=180)
+    model = random_model(2, phases=280, resting=220)
     moving, resting, T = model.rates != 0, model.resting, model.generator.toarray()
     through = np.linalg.solve(-T[np.ix_(resting, resting)], T[resting][:, moving])
     censored = T[moving][:, moving] + T[moving][:, resting] @ through
