@@ -17,8 +17,8 @@ from functools import cached_property, partial
 import numpy as np
 import scipy.sparse as sp
 
-from .._types import Array, Indices, Sparse
-from ..errors import InputError
+from .._types import Array, Indices, Mask, Sparse
+from ..errors import AccuracyError, InputError
 from ..inexact import Inexact
 from ..model import FluidModel
 from ..regimes import RegimeModel
@@ -26,11 +26,15 @@ from ..solvers.balance import Balance
 from ..solvers.choice import Answer, Choice
 from ..solvers.options import Options
 from ..solvers.problem import Problem
-from ..tolerances import SMALLEST_MARGIN
+from ..solvers.strip import Seam, Strip, normalized
+from ..tolerances import GRAIN, LAW_TOLERANCE, SMALLEST_MARGIN
 from .homogeneous import Homogeneous
 from .law import ModelLaw, Weights
 from .layered import Layered
+from .layers import Layer
 from .multiregime import Multiregime
+
+_MANY_CROSSINGS = 1e3  # of the buffer's middle. The drift loses a digit for each factor of ten.
 
 
 def split(model: FluidModel) -> FluidModel:
@@ -105,6 +109,13 @@ class Brownian:
             is_reversible=False,
             drift_size=-balance.drift / (1 + balance.pi[noisy].sum()),
         )
+        balance.require_resolved()
+        if known.margin < SMALLEST_MARGIN:
+            raise AccuracyError(
+                "The noise between two jumps of the phase is more than 1e12 times the drift, "
+                "which is then lost in rounding. Average over the fastest phases, or give the "
+                "model a buffer."
+            )
         return Homogeneous(self.queue, replace(self.options, with_psi=False), known)
 
     @cached_property
@@ -116,16 +127,46 @@ class Brownian:
         falls = self.model.phases + np.arange(noisy.size)
         turns = sp.csr_array((self._paces, (noisy, falls)), queue.transitions.shape)
         at_top: Sparse = sp.csr_array(sp.diags_array(is_quiet) @ queue.transitions + turns)
-        return _Reflecting(RegimeModel._of(queue, at_top), self.options, noisy)
+        return _Reflecting(RegimeModel._of(queue, at_top), self.options, self.balance)
 
 
 class _Reflecting(Multiregime):
-    def __init__(self, model: RegimeModel, options: Options, noisy: Indices) -> None:
+    def __init__(self, model: RegimeModel, options: Options, own: Balance) -> None:
         super().__init__(model, options)
-        self.noisy = noisy
+        self.own = own
 
     def law(self, buffer: float | None) -> Layered:
-        return _Reflected(super().law(buffer), self.noisy)
+        assert buffer
+        layer, noisy, pi = Layer(self._problems[0], buffer), self.own.model.noisy, self.own.pi
+        if layer.crossings > _MANY_CROSSINGS:
+            _hold_drift(layer, self.model.regimes[0], np.append(pi, pi[noisy]), self.own.drift)
+        law = Layered(self.model.with_buffer(buffer), [layer], self.options.backend)
+        law = _Reflected(law, noisy)
+        own = law.regime_probabilities[0, : pi.size]
+        is_balanced = np.abs(own - pi * own.sum()).sum() < LAW_TOLERANCE * own.sum()
+        if not (is_balanced and layer.height > GRAIN * buffer):
+            raise AccuracyError(
+                "A variance is so small beside the rates and the buffer that its effect "
+                "underflows. Set it to zero."
+            )
+        return law
+
+
+def _hold_drift(layer: Layer, queue: FluidModel, pi: Array, drift: float) -> None:
+    """Stack the strips again, so that the stationary flows carry the drift across each of them.
+
+    Beside the two speeds the drift is a small difference, whose rounding doubles with each step.
+    """
+    backend, strip, flows = layer.backend, layer.seams[0].strip, pi * np.abs(queue.rates)
+    for k in range(len(layer.seams)):
+        seam = layer.seams[k] = Seam(strip, backend, 0.0)
+        up, down = flows[queue.rising] @ seam.across[0], flows[queue.falling] @ seam.across[1]
+        E, G, H, F = strip = seam.stacked()
+        if abs(drift) < 0.9 * (up + down):
+            short = (drift - (up - down)) / (up + down)
+            E, F = E * (1 + short), F * (1 - short)
+            strip = normalized(Strip(E, G, H, F), (backend.sums(E), backend.sums(F)), backend, 0.0)
+    layer.strip = strip
 
 
 class _Reflected(Layered):
@@ -158,8 +199,8 @@ class Noisy(ModelLaw):
         return self._own(partial(self.law.tail, x), weights)
 
     def head(self, x: Array, weights: Weights) -> Inexact:
-        if weights is not None and not x.any():  # noise leaves no mass at a wall
-            weights = weights * ((np.asarray(self.model.variances) == 0) & (self.model.rates <= 0))
+        if weights is not None and not x.any():
+            weights = weights * self._may_stay(-1)
             if not weights.any():
                 return Inexact(np.zeros(x.size))
         return self._own(partial(self.law.head, x), weights)
@@ -171,6 +212,8 @@ class Noisy(ModelLaw):
         return self._own(lambda factors: self.law.moment(order, factors, origin), weights)
 
     def full(self, weights: Weights) -> Inexact:
+        if not self._may_stay(1).any():
+            return Inexact(np.zeros(self.model.phases) if weights is None else 0.0)
         return self._own(self.law.full, weights)
 
     def overflow(self, rates: Array) -> Inexact:
@@ -186,6 +229,10 @@ class Noisy(ModelLaw):
         is_better = self.law.refine(factor)
         self.iterations, self.residual = self.law.iterations, self.law.residual
         return is_better
+
+    def _may_stay(self, side: int) -> Mask:
+        """At the top or the bottom. Noise leaves no mass at a wall."""
+        return (np.asarray(self.model.variances) == 0) & (side * self.model.rates >= 0)
 
     def _own(self, measure: Callable[[Weights], Inexact], weights: Weights) -> Inexact:
         if weights is None:

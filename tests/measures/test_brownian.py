@@ -45,12 +45,37 @@ def test_tails_keep_eight_digits_down_to_1e_100(kind, seed, has_buffer):
     model = model.with_buffer(1.01 * levels[-1] if has_buffer else None)
     level, exact = lf.stationary(model), SecondOrder(model, 220)
     for x in levels:
-        # Between two walls the drift is the difference of rounded speeds, and `error` must say so.
-        tolerance = max(1e-8, level.error("sf", x) * (has_buffer or kind == "heavy"))
+        # Near load 1 the rates' own rounding tells, and `error` must say so.
+        tolerance = max(1e-8, level.error("sf", x) * (kind == "heavy"))
         assert tolerance < 1e-4
         assert level.sf(x, per_phase=True) == pytest.approx(exact.tail(x), rel=tolerance, abs=0)
     if has_buffer:
         assert level.loss_rate == pytest.approx(exact.loss_rate(), rel=tolerance, abs=0)
+
+
+@pytest.mark.parametrize("rates", [[1, -2], [1, -1], [2, -1]])
+def test_strong_fast_noise_leaves_the_drift_its_digits_between_two_walls(rates):
+    model = lf.FluidModel([[-1e10, 1e10], [1e10, -1e10]], rates, 2e9, variances=[3e7, 1e7])
+    level, x = lf.stationary(model), np.array([1e8, 1e9, 1.9e9])
+    z = sum(rates) / 2e7  # the phase is averaged out, except within 0.1 of a wall
+    tail = np.exp(z * x) * np.expm1(z * (2e9 - x)) / math.expm1(z * 2e9) if z else 1 - x / 2e9
+    assert level.sf(x) == pytest.approx(tail, rel=1e-8, abs=0)
+
+
+def test_variances_beyond_double_precision_are_refused_by_name():
+    model = lf.FluidModel([[-1, 1], [1, -1]], [1, -2])
+    assert lf.stationary(noisy(model, 1e-100, 2.0)).p_full == 0
+    with pytest.raises(lf.AccuracyError, match="variance is so small"):
+        lf.stationary(noisy(model, 1e-200, 2.0))
+    with pytest.raises(lf.AccuracyError, match="noise"):
+        lf.stationary(noisy(model, 1e30))
+
+
+@pytest.mark.parametrize(("buffer", "tile"), [(None, 4), (5.0, None)])
+def test_workers_give_the_same_law(client, buffer, tile):
+    model = noisy(random_model(1, 3), [1, 0, 0.3], buffer)
+    level = lf.stationary(model, client=client, tile=tile)
+    assert level.sf(4) == pytest.approx(SecondOrder(model, 40).tail(4).sum(), rel=1e-9)
 
 
 @pytest.mark.parametrize("buffer", [None, 3.0])
