@@ -21,8 +21,9 @@ from .measures.delay import Delay, Waiting, require_equal
 from .measures.laplace.drain import Drain, Found
 from .measures.level import Level
 from .measures.scope import Scope
+from .model import FluidModel
 from .models import priority_queue
-from .models._chains import queue
+from .models._chains import net
 from .tolerances import TRANSFORM_TOLERANCE
 
 
@@ -46,7 +47,7 @@ def priority(
     Example:
         >>> high, low = lf.priority([[-1, 1], [1, -1]], [[0, 1.5], [0.1, 0.1]], 1.0)
         >>> round(high.level.mean(), 4), round(low.delay.mean(), 4)
-        (0.375, 4.5)
+        (0.75, 7.5)
     """
     return classes_of(Analysis(priority_queue(generator, input_rates, capacity), **keywords))
 
@@ -59,10 +60,15 @@ def classes_of(whole: Analysis) -> tuple[PriorityClass, ...]:
     if whole.model.buffer:
         raise InputError("Priority classes need an unlimited buffer. Leave the buffer out.")
     classes: list[PriorityClass] = []
+    ahead = -model._service
     for k, total in enumerate(np.cumsum(model._classes, axis=0)):
+        # Where the higher classes fill the server, a small one must not be rounded into their sum.
+        ahead = np.where(ahead >= 0, ahead + model._classes[k], net(total, model._service))
         together = whole
-        if k + 1 < len(model._classes):
-            together = whole._beside(queue(model.transitions, total, None, model._service, None))
+        if k + 1 < len(model._classes) or not np.allclose(ahead, model.rates, 1e-13, 0):
+            part = FluidModel._derived(model.transitions, ahead)
+            part.input_rates = total
+            together = whole._beside(part)
         classes.append(PriorityClass(k, model._classes[k], together, classes[-1] if k else None))
     return tuple(classes)
 

@@ -1,5 +1,7 @@
 """Priority classes, against identities and a simulation of the drops themselves."""
 
+import doctest
+
 import numpy as np
 import pytest
 from helpers import random_model
@@ -7,6 +9,7 @@ from scipy.integrate import simpson
 
 import largefluid as lf
 from largefluid.measures import delay
+from largefluid.measures.laplace import killed
 
 T = np.array([[-8, 5, 3], [3, -4, 1], [4, 6, -10]]) / 4
 RATES = np.array([[0, 0.5, 3.0], [2.0, 0, 0.5], [0.2, 0.7, 0.1]])
@@ -38,6 +41,50 @@ def test_below_a_steady_class_the_queue_is_an_ordinary_one_to_any_depth():
         assert (found.isf(1e-12), found.moment(4)) == pytest.approx(
             (x[2], exact.moment(4)), rel=1e-6
         )
+
+
+def test_the_example_of_the_docstring():
+    (example,) = doctest.DocTestFinder().find(lf.priority, globs={"lf": lf})
+    assert doctest.DocTestRunner().run(example) == (0, 2)
+
+
+def below_a_steady_class(generator, rates, capacity, **keywords):
+    """The low class's two laws, each with that of the ordinary queue which it equals."""
+    low = lf.priority(generator, [[0.5] * len(rates), rates], capacity + 0.5, **keywords)[1]
+    model = lf.models.input_service(generator, rates, capacity)
+    return (low.level, lf.stationary(model)), (low.delay, lf.delay(model))
+
+
+@pytest.mark.parametrize(
+    "queue",
+    [
+        (T, RATES[0], 1.2),
+        (T, [1e-10, 0, 3], 1.5),
+        ([[-1e-12, 1e-12], [1, -1]], [0, 3], 1.0),
+        (lf.models.on_off(16, 1, 9, 1, 12.5).generator, np.arange(17.0), 12.5),
+    ],
+    ids=["plain", "a trickle", "seldom on", "a tail that drops at first"],
+)
+def test_the_whole_range_of_a_law_is_answered(queue):
+    for found, exact in below_a_steady_class(*queue):
+        p = exact.sf(0) * np.array([0.99, 1e-6, 1e-40])
+        x = np.append([0, 1e-300, 1e-14, 1e300], exact.isf(p))
+        assert found.sf(x) == pytest.approx(exact.sf(x), rel=1e-6, abs=0)
+        assert found.sf(0) == pytest.approx(exact.sf(0), rel=found.error("sf", 0), abs=0)
+        assert found.isf(p[0]) == pytest.approx(x[4], rel=1e-6, abs=0)
+
+
+def test_a_tiny_class_is_not_rounded_into_one_that_fills_the_server():
+    """It gathers for as long as the high class is on, and is then served at once."""
+    low = lf.priority([[-1, 1], [1, -1]], [[1, 0], [1e-13, 0]], 1.0)[1]
+    found = low.level.mean() * 1e13, low.level.sf(1e-13), low.delay.mean(), low.delay.sf(2)
+    assert found == pytest.approx((0.5, 0.5 / np.e, 1, np.exp(-2)), rel=1e-6)
+
+
+def test_workers_give_the_same_laws(client, monkeypatch):
+    monkeypatch.setattr(killed, "_BATCH_BYTES", 1e4)
+    for found, exact in below_a_steady_class(T, RATES[0], 1.2, client=client):
+        assert found.sf([0, 2]) == pytest.approx(exact.sf([0, 2]), rel=1e-6)
 
 
 def test_a_simulation_of_the_drops_agrees():
@@ -95,6 +142,27 @@ def test_the_delay_past_the_limit_on_pairs(monkeypatch):
     found = lf.delay(model)
     assert found.sf(t) == pytest.approx(exact.sf(t), rel=1e-6, abs=0)
     assert found.moment(2) == pytest.approx(second, rel=1e-6)
+
+
+def test_a_slow_transient_phase_does_not_hide_the_delays_far_tail(monkeypatch):
+    model = lf.FluidModel(
+        [[-1e-3, 1e-3, 0], [0, -2, 2], [0, 1, -1]], [1, 1, -1], input_rates=[1, 2, 1]
+    )
+    exact = lf.delay(model).sf(100)
+    monkeypatch.setattr(delay, "MOST_PAIRS", 0)
+    assert lf.Analysis(model, psi=True).delay().sf(100) == pytest.approx(exact, rel=1e-6, abs=0)
+
+
+def test_the_delay_on_workers(client, monkeypatch):
+    model, inflow = with_varying_service()
+    at_zero = random_model(7, 6).generator
+    model = lf.RegimeModel(
+        [model.generator], [model.rates], input_rates=[inflow], empty_generator=at_zero
+    )
+    exact = lf.delay(model).sf(1)
+    monkeypatch.setattr(delay, "MOST_PAIRS", 0)
+    monkeypatch.setattr(killed, "_BATCH_BYTES", 3e4)
+    assert lf.delay(model, client=client).sf(1) == pytest.approx(exact, rel=1e-6)
 
 
 def test_the_delay_with_a_boundary_generator():

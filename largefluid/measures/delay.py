@@ -183,10 +183,7 @@ def _found(level: Level) -> Found:
             )
         return Found.of(Scope(whole, whole.balance.closed), level.sf(0.0, per_phase=True))
     whole = source.problem
-    has_psi = whole.returns or whole.options.with_psi
-    return Found.of(
-        Scope(whole, np.arange(whole.model.phases) if has_psi else whole.balance.closed)
-    )
+    return Found.of(Scope(whole, whole.balance.closed))
 
 
 class Proportional:

@@ -1,13 +1,13 @@
 """How long the level that a drop finds takes to be served, and how much arrives meanwhile.
 
 That level is phase-type. So it can be built up by extra rising phases, on which no clock runs, and
-then left to fall by the rates of whatever goes first. The return matrix of that killed queue is
-the transform of the drop's departure, by phase: Y(s). With a the flow of drops that must wait,
+then left to fall by the rates of whatever goes first. That queue is killed at the rates sA, and the
+time that it spends in the model's own phases before it empties is a transform,
 
-    ∫ e^(−sx) P(· > x) dx = (a − Y(s)) (sA − T)⁻¹ 1.
+    ∫ e^(−sx) P(· > x) dx = (the flow of drops) (−K)⁻¹ [I Ψ] (the time on a unit of level).
 
-With A = I it is the flow of drops that wait longer than x. With the class's input rates in A, it
-is the tail of that class's level, by the balance of its arrivals and departures at each height.
+With A = I it is that of the flow of drops that wait longer than x. With the class's input rates in
+A, it is that of the class's level, which exceeds x while the drop that came x ago still waits.
 The extra phases are G. Horváth's device for fluid priority queues.
 """
 
@@ -32,6 +32,8 @@ from .inversion import Inversion, Jumps, Tolerance, most_terms
 from .killed import Killed, Queue, Sampler
 
 _CIRCLE = 128  # points, at half the radius of convergence
+_CLEARANCE = 1e-4  # from a singularity. Any nearer, and the tilted queue is needlessly stiff.
+_NEAR_ZERO = 1e-8  # in units of the far tail's scale
 
 
 class Found(NamedTuple):
@@ -91,25 +93,29 @@ class Drain:
             self.abscissa, tilt = self._abscissa(-float(np.linalg.eigvals(S).real.max()))
         queue = Queue(generator, np.append(np.ones(p), ahead), np.append(np.zeros(p), clock), tilt)
         self._sampler = Sampler(queue, self.problem.options)
-        self._question = partial(_transform, density, self.waiting * inflow)
+        self._density, self._table, self.inflow = density, level.table, inflow
         self._known: dict[bytes, Any] = {}
-        self.inflow = inflow
         # The same rounding of s in every sample, beside the fastest rate.
-        pace = model.outflow.max() + np.abs(S).max() * np.abs(ahead).max()
-        self._stiffness = 8 * EPS * pace / (self.problem.balance.pi @ clock)
-        self._pace = pace / clock[clock > 0].min()
+        pace = model.outflow.max() * self.waiting.sum() + tilt * self.waiting @ np.abs(ahead)
+        self._stiffness = 8 * EPS * pace / (self.waiting @ clock)
 
     def sf(self, x: Array) -> Inexact:
-        return self._accepted(self._tail(x))
+        return self._accepted(self._tail(x, self.tolerance.relative / 2))
 
     def isf(self, p: float) -> Inexact:
         if not p:
             return Inexact(math.inf)
-        typical = self.moment(1).value / self._tail(np.zeros(1)).value[0]
-        width = self.tolerance.relative / 100
-        found = first_crossing(
-            lambda x: self._tail(np.array([x]))[0], p, typical, math.inf, rtol=width
-        )
+        allowed = self.tolerance.relative
+        guess = (self.moment(1) * self.total / self._at_zero).value
+
+        def search(aim: float, guess: float) -> Inexact:
+            tail = lambda x: self._tail(np.array([x]), aim)[0]  # noqa: E731
+            return first_crossing(tail, p, guess, math.inf, rtol=allowed / 100)
+
+        found = search(allowed / 2, guess)
+        if found.relative_error > allowed:  # a flat tail magnifies its own error
+            had = self._tail(np.array([found.value]), allowed / 2).relative_error[0]
+            found = search(had * allowed / found.relative_error / 2, found.value or guess)
         return self._accepted(found)
 
     def moment(self, order: int) -> Inexact:
@@ -132,30 +138,56 @@ class Drain:
 
     @cached_property
     def _at_zero(self) -> Inexact:
-        """It is the limit of s times the transform, unless the clock never stands still."""
-        if self.clock.all():
-            return Inexact.within(self.waiting @ (self.inflow / self.clock), 1e-13)
-        s = 200 * self._pace * 2.0 ** np.arange(5)
-        values = s * self._sampled(s + 0j)[:, 0].real
-        fine, coarse = (np.polyfit(s[0] / s[k:], values[k:], 4 - k)[-1] for k in (0, 1))
-        return Inexact.within(fine, 0, abs(fine - coarse) + 1e-11 * self.waiting.sum())
+        """The limit of s times the transform. While the clock stands still, it is the last drops
+        to have come that count: until they are served, or the clock runs again.
+        """
+        runs, queue, p = self.clock > 0, self._sampler.queue, self._density.size
+        pace = self.inflow[runs] / self.clock[runs]
+        found = Inexact.within(self.waiting[runs] @ pace, 1e-13)
+        if runs.all():
+            return found
+        kept = np.append(np.ones(p, bool), ~runs)
+        T = queue.generator[kept][:, kept]
+        T[:p, p:] = (self._table[:, runs] * pace) @ queue.generator[p:, p:][runs][:, ~runs]
+        with computing(runs.size):
+            killed = Killed(Queue(T, queue.rates[kept], queue.clock[kept]), np.zeros(1, complex))
+            more = _transform(self._density, killed)[0, 0].real
+        return found + Inexact.within(more, 1e-10 + self._stiffness / -self.abscissa)
 
-    def _tail(self, x: Array) -> Inexact:
-        first = self._at_zero
-        most = most_terms(Sampler.seconds(self._sampler.queue.rates.size))
-        aim = Tolerance(self.tolerance.relative / 2)
-        inversion = Inversion(
-            self._sampled, [Jumps(np.zeros(1), np.array([first.value]))], aim, most, self.abscissa
-        )
-        with computing(self.clock.size):
-            found = inversion.at(np.where(x > 0, x, 1), (x > 0)[:, None], 1 / -self.abscissa)[:, 0]
-        found = found.plus_errors(route=self._stiffness * x * np.abs(found.value))
+    def _tail(self, x: Array, aim: float) -> Inexact:
+        """Very near zero s would be huge, and the tail lies between two values that agree."""
+        first, near = self._at_zero / self.total, _NEAR_ZERO / -self.abscissa
+        if (is_near := (x > 0) & (x < near)).any():
+            fall = first - self._inverted(np.array([near]), aim)[0]
+            if (gap := abs(fall.value) + fall.error) <= aim * first.value:
+                return self._inverted(x * ~is_near, aim).plus_errors(route=gap * is_near)
+        return self._inverted(x, aim)
+
+    def _inverted(self, x: Array, aim: float) -> Inexact:
+        first, most = self._at_zero, most_terms(Sampler.seconds(self._sampler.queue.rates.size))
+
+        def inverse(x: Array, step: float, anchor: float) -> Inexact:
+            jumps = [Jumps(np.zeros(1), np.array([step]))]
+            inversion = Inversion(self._sampled, jumps, Tolerance(aim), most, self.abscissa)
+            with computing(self.clock.size):
+                return inversion.at(np.where(x > 0, x, 1), (x > 0)[:, None], anchor)[:, 0]
+
+        found = inverse(x, first.value, 1 / -self.abscissa)
+        value, error = found.value, np.array(found.error)
+        for k in np.flatnonzero(error > Tolerance(aim).of(value)):
+            # A tail that has dropped far below its start is lost in the rounding of that step.
+            # What rounding remains is magnified least at the low end of a line's octave.
+            again = inverse(x[k : k + 1], 0.0, 2 ** (np.ceil(4 * np.log2(x[k]) + 3) / 4 - 1e-9))[0]
+            if 3 * again.error < error[k]:
+                value[k], error[k] = again.value, 3 * again.error
+        found = Inexact.within(value, self._stiffness * x, error)
+        found = found.conditioned(self.problem.balance.condition, unit=first.value)
         return (found + first * (x == 0)) / self.total
 
     def _sampled(self, s: Any, columns: Indices | None = None) -> Any:
         if (key := s.tobytes()) not in self._known:
             with computing(self.clock.size):
-                self._known[key] = self._sampler(self._question, s)
+                self._known[key] = self._sampler(partial(_transform, self._density), s)
         return self._known[key].copy()
 
     def _accepted(self, found: Inexact) -> Inexact:
@@ -171,7 +203,7 @@ class Drain:
         """The least s for which T + θC − sA is stable at some θ up to the level's η, and that θ."""
         from scipy.optimize import brentq, minimize_scalar
 
-        N, eta = self.problem.model.transitions, eta * (1 - 1e-9)
+        N, eta = self.problem.model.transitions, eta * (1 - _CLEARANCE)
 
         def least(s: float) -> tuple[float, float]:
             def growth(tilt: float) -> float:
@@ -184,18 +216,20 @@ class Drain:
         if not falls < 0:
             raise AccuracyError("The load is too near 1 for a transform. Lower it.")
         if (self.clock == 1).all():
-            return falls, tilt
+            return falls * (1 - _CLEARANCE), tilt
         low = falls / self.clock.max()
         while least(low)[0] < 0:
             low *= 2
-        s = float(brentq(lambda s: least(s)[0], low, 0, xtol=-1e-12 * low, rtol=1e-5)) * (1 - 1e-4)
+        s = float(brentq(lambda s: least(s)[0], low, 0, xtol=-1e-12 * low, rtol=1e-5))
+        s *= 1 - _CLEARANCE
         return s, least(s)[1]
 
 
-def _transform(density: Array, waiting: Array, queue: Killed) -> Any:
-    p, rates = density.size, queue.queue.rates
-    left = np.tile(waiting.astype(complex), (queue.s.size, 1))
-    left[:, rates[p:] < 0] -= density @ queue.psi[0][:, :p]
-    if (queue.queue.clock[p:] == 1).all():
-        return left.sum(axis=1, keepdims=True) / queue.s[:, None]
-    return (left[:, None] @ np.linalg.solve(-queue.M[:, p:, p:], np.ones((waiting.size, 1))))[:, 0]
+def _transform(density: Array, queue: Killed) -> Any:
+    """Neither this nor its terms cancel at s = 0, or where the clock seldom runs."""
+    M, moving, resting, (up, down) = queue.M, queue.moving, queue.resting, queue.sides
+    rests = np.linalg.solve(-M[:, resting][:, :, resting], np.ones((1, resting.sum(), 1)))
+    stays = (moving >= density.size)[:, None] + M[:, moving][:, :, resting] @ rests
+    stays /= queue.speed[:, None]
+    times = np.linalg.solve(-queue.K[0], stays[:, up] + queue.psi[0] @ stays[:, down])
+    return density @ times[:, : density.size]
