@@ -1,5 +1,7 @@
 """Gradients, against differences of an independent solver in high precision."""
 
+from contextlib import suppress
+
 import mpmath as mp
 import numpy as np
 import pytest
@@ -157,7 +159,58 @@ def test_a_level_that_never_falls_loses_its_drift():
     assert slope.generator.data == pytest.approx([1 / 3, -2 / 3])
 
 
-@pytest.mark.parametrize("question", [("sf",), ("mean", 1), ("decay",), ("sf", [1, 2])])
+@pytest.mark.parametrize(
+    "question",
+    [("sf",), ("mean", 1), ("decay",), ("sf", [1, 2]), ("sf", [[1], [1, 2]]), ("isf", 0)],
+)
 def test_a_question_without_a_gradient_is_refused(question):
     with pytest.raises(lf.InputError, match=question[0]):
         lf.gradient(random_model(0), *question)
+
+
+@pytest.mark.parametrize("method", ["auto", "galerkin"])
+def test_a_slow_phase_hides_no_error_in_the_others(method):
+    """The slope by the zero rate is 1e10. Beside it, a jump's error of 1e-3 once went unseen."""
+    model = hard_model("all at once", 3, phases=4)
+    model = lf.FluidModel(model.generator, -model.rates, buffer=0.12359255857890389)
+    with suppress(lf.AccuracyError):
+        slope = lf.gradient(model, "p_full", method=method)
+        assert slope.generator[2, 0] * model.generator[2, 0] == pytest.approx(4.986467e-4, rel=1e-5)
+
+
+@pytest.mark.parametrize("method", ["auto", "galerkin"])
+def test_an_overloaded_buffer_may_be_huge(method):
+    """Seen from the top it is an unlimited queue, with the opposite rates."""
+    T, rates = [[-2, 1, 1], [1, -3, 2], [2, 2, -4]], np.array([3, 0.3, -2])
+    found = lf.gradient(lf.FluidModel(T, rates, 1e13), "var", method=method)
+    assert found.rates == pytest.approx(-lf.gradient(lf.FluidModel(T, -rates), "var").rates)
+    for buffer in 1e13, 1e17:
+        with pytest.raises(lf.AccuracyError, match="too near the top"):
+            lf.gradient(lf.FluidModel(T, rates, buffer), "isf", 0.9, method=method)
+
+
+@pytest.mark.parametrize("method", ["auto", "galerkin"])
+def test_the_ends_of_the_range_of_levels(method):
+    analysis = lf.Analysis(lf.FluidModel([[-2, 2], [1, -1]], [1, -1]), method=method)
+    assert analysis.gradient("sf", 1e-300).rates == pytest.approx([1 / 3, 1 / 3])
+    assert not analysis.gradient("sf", 1e4).rates.any()
+    assert not analysis.gradient("loss_rate").rates.any()
+    assert analysis.gradient("unserved_rate").rates == pytest.approx([-1 / 3, -2 / 3])
+
+
+def test_one_recurrent_phase():
+    slope = lf.gradient(lf.FluidModel([[-1, 1], [0, 0]], [-1, 3], buffer=2), "loss_rate")
+    assert (slope.value, *slope.rates, slope.buffer) == pytest.approx((3, 0, 1, 0))
+
+
+def test_the_deviation_of_a_level_that_stays_full_has_no_slope_at_a_zero_rate():
+    with pytest.raises(lf.InputError, match="no derivative"):
+        lf.gradient(lf.FluidModel([[-2, 2], [1, -1]], [0, 1], buffer=2), "std")
+
+
+def test_the_sparse_route_sees_what_fast_transitions_cancel():
+    """The right value is from `Precise`. The last stage of the expansion shows no error in it."""
+    model = hard_model("fast rests", 5, phases=5).with_buffer(0.0008549639916904115)
+    with suppress(lf.AccuracyError):
+        slope = lf.gradient(model, "sf", model.buffer / 100, method="galerkin")
+        assert slope.generator[0, 1] * model.generator[0, 1] == pytest.approx(0.01343, rel=1e-3)

@@ -2,7 +2,7 @@
 
 Its solution gives the exact derivatives of the expansion's own value. So v need not be resolved
 where it jumps, and the basis that serves the tail serves here too. The error is what the last
-stage of both expansions changed.
+stage of both expansions changed, plus what the differences of v lose to rounding.
 """
 
 from __future__ import annotations
@@ -19,9 +19,9 @@ from ...solvers.galerkin.costs import Forecast, tables_backend
 from ...solvers.galerkin.expansion import Expansion
 from ...solvers.galerkin.inner import inner_solvers
 from ...solvers.galerkin.system import System
-from ...tolerances import TINY
+from ...tolerances import EPS, TINY
 from ..galerkin import Galerkin
-from .payoff import Adjoint, Payoff, Slopes, gains
+from .payoff import Adjoint, Payoff, Slopes, gains, sources
 
 
 class Expanded(Adjoint):
@@ -35,14 +35,15 @@ class Expanded(Adjoint):
         forecast = Forecast(solved, law.tolerance, len(forward.basis.ends))
         inner = inner_solvers(system, partial(solved.modes, law.tilt), forecast, 0)
         load = (payoff.weights * ~self.is_given)[system.order] * system.scale / system.pace
-        units = np.abs(load).max() or 1.0, np.abs(self._functional(forward.basis)).max() or 1.0
+        units = np.abs(load).max(), np.abs(self._functional(forward.basis)).max()
+        # If J is zero or underflows, so does v: it is the zero unit times any solution.
         self.unit, self.system = np.prod(units), system
         self.expansion = Expansion(
             forward.space.of(system, inner),
-            load / units[0],
+            load / units[0] if self.unit else np.ones(load.size),
             forward.coarse,
             forward.tolerance,
-            shape=lambda basis: self._functional(basis) / units[1],
+            shape=lambda basis: self._functional(basis) / units[1] if self.unit else basis.ends[0],
         )
 
     def refine(self, factor: float) -> bool:
@@ -66,9 +67,24 @@ class Expanded(Adjoint):
             for coarse, fine in zip(*found, strict=True)
         )
         c, ends = self.model.rates, forward.basis.ends
-        by_pi = np.maximum(c, 0) * (v @ ends[0]) + self.payoff.weights * self.is_given * (c > 0)
+        by_pi = np.maximum(c, 0) * (v @ ends[0])
+        jumps = jumps.plus_errors(route=self._cancelled(G, v, *found[-1], by_pi))
+        by_pi += self.payoff.weights * self.is_given * (c > 0)
         at_top = (G @ ends[-1]) * (len(ends) - 1 and np.exp(-law.tilt * law.buffer)) * (c >= 0)
         return Slopes(jumps, rates, by_pi, at_top)
+
+    def _cancelled(self, G: Array, v: Array, jumps: Array, rates: Array, by_pi: Array) -> Array:
+        """The error of vⱼ − vᵢ where the phase moves much faster than the level.
+
+        No stage shows it. But speeding up one phase, in its transitions and its rate alike, only
+        shrinks its share of π and of J. So the slopes of each phase have a known sum.
+        """
+        model, N, pi = self.model, self.model.transitions, self.law.solved.balance.pi
+        share = self.payoff.weights * ~self.is_given * (G @ self._functional(self.expansion.basis))
+        by_jumps = np.bincount(sources(N), N.data * jumps, model.phases)
+        miss = by_jumps + model.rates * rates - pi * by_pi + share
+        noise = 4 * EPS * np.abs(np.einsum("ik,ik->i", G, v))
+        return (noise + 2 * np.abs(miss) / model.outflow)[sources(N)]
 
     def _products(self, G: Array, v: Array) -> tuple[Array, Array]:
         """By the transitions, and by the rates: minus v times the system's derivative times G."""

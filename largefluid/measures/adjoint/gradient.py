@@ -20,6 +20,7 @@ from ...solvers.galerkin.costs import ROUTE as GALERKIN
 from ...solvers.poisson import potential
 from ...solvers.routes import Doubling
 from ...tolerances import GRADIENT_TOLERANCE, SMALLEST_ENTRY, UNDERFLOW
+from ..distribution import numbers
 from ..homogeneous import ByGalerkin
 from ..level import Level
 from ..scope import Extended, Scope
@@ -44,8 +45,9 @@ class Gradient:
             a kink, and this is the slope on the negative side; for `p_full`, which jumps there, on
             the positive side.
         buffer: By the buffer size. It is zero for an unlimited buffer.
-        error: The estimated error of the changes that these predict, relative to their total size,
-            if every number in the model changes by the same small share.
+        error: The estimated error of the changes that these predict, if every number in the model
+            changes by the same small share. It is relative to their total size, plus that share of
+            the measure. So an entry that matters far less than the others has fewer digits.
         route: The algorithm that solved the adjoint problem.
     """
 
@@ -76,11 +78,18 @@ class _Form(NamedTuple):
 def gradient(level: Level, measure: str, argument: Any) -> Gradient:
     model = level._source.problem.model
     if not isinstance(measure, str) or measure not in MEASURES:
-        raise InputError(f"{measure!r} has no gradient. These have: {', '.join(MEASURES)}.")
-    if (argument is not None) != (measure in WITH_ARGUMENT) or np.ndim(argument):
+        raise InputError(
+            f"{measure!r} has no gradient. These have: {', '.join(MEASURES)}. "
+            'An argument comes after the name, as in gradient(model, "sf", 10).'
+        )
+    x = numbers(0 if argument is None else argument, f"The argument of {measure}")
+    if (argument is not None) != (measure in WITH_ARGUMENT) or x.ndim:
         needs = "one number as its argument" if measure in WITH_ARGUMENT else "no argument"
         raise InputError(f"The measure {measure} takes {needs}, but got {argument!r}.")
+    argument = argument if argument is None or measure == "moment" else float(x)
     value = level._inexact(measure, *[argument] * (argument is not None))
+    if math.isinf(value.value) or (measure == "std" and not value.value and model.resting.size):
+        raise InputError(f"Here {measure} is {float(value.value):g}, where it has no derivative.")
     is_mirrored = level._source.problem.balance.recurrence == "transient"
     form = _form(level, model, measure, argument, float(value.value), is_mirrored)
     return _Derivation(level, model, form, value, measure, is_mirrored).result()
@@ -91,6 +100,7 @@ def _form(
 ) -> _Form:
     """An overloaded buffer is solved upside down, so that J is what is small."""
     top, sign, ones = level.buffer or math.inf, -1 if is_mirrored else 1, np.ones(model.phases)
+    origin = top if is_mirrored else 0.0
 
     def tail(x: float, factor: float, scaling: float = 0.0, side: int = -1) -> _Form:
         at = top - x if is_mirrored else x
@@ -99,8 +109,7 @@ def _form(
         return _Form(payoff, factor * sign, scaling)
 
     def moment(slope: Polynomial, factor: float, order: int, by_buffer: float) -> _Form:
-        seen = slope(Polynomial([top, -1])) if is_mirrored else slope
-        payoff = Payoff(ones, None, seen.coef.astype(float), -sign)
+        payoff = Payoff(ones, None, slope.coef.astype(float), -sign)
         return _Form(payoff, factor * sign, order * value, by_buffer * is_mirrored)
 
     constant = tail(0.0, 0.0)
@@ -108,6 +117,8 @@ def _form(
         factor = 1.0 if measure == "sf" else -1.0
         return tail(x, factor, x and factor * x * level.pdf(x)) if 0 <= x < top else constant
     if measure in ("isf", "ppf"):
+        if is_mirrored and value:
+            _require_resolved(level, value, x if measure == "isf" else 1 - x)
         if 0 < value < top:
             return tail(value, 1 / level.pdf(value), value)
         return constant._replace(scaling=value, by_buffer=float(value > 0))
@@ -115,10 +126,11 @@ def _form(
         return tail(0.0, -1.0) if measure == "p_empty" else tail(top, 1.0, side=1)
     if measure in ("var", "std"):
         factor, order = (1.0, 2) if measure == "var" else (0.5 / (value or math.inf), 1)
-        return moment(2 * Polynomial([-level.mean(), 1]), factor, order, 0.0)
+        mean = level._ask(lambda law: law.moment(1, ones, origin))
+        return moment(2 * Polynomial([-float(mean.value), sign]), factor, order, 0.0)
     if measure in ("mean", "moment"):
         k = 1 if x is None else int(x)
-        slope = k * Polynomial.basis(max(k - 1, 0))
+        slope = k * Polynomial([origin, sign]) ** max(k - 1, 0)
         return moment(slope, 1.0, k, k * level.moment(k - 1)) if k else constant
     # What is lost at the top exceeds what is lacking at the bottom by the drift.
     flow = np.maximum(sign * model.rates, 0) * (top < math.inf)
@@ -126,6 +138,20 @@ def _form(
     drifts = is_mirrored - (measure == "unserved_rate")
     factor = own_factor(model, measure, level.phase_probabilities)
     return _Form(payoff, factor, value, drifts=drifts, is_flow=top < math.inf)
+
+
+def _require_resolved(level: Level, quantile: float, above: float) -> None:
+    """An overloaded buffer's quantile counts by its distance from the top, which rounding blurs."""
+    if quantile == level.buffer:
+        is_blurred = above > level.p_full
+    else:
+        blur = math.ulp(quantile) * level.pdf(quantile)
+        is_blurred = blur > GRADIENT_TOLERANCE * level.cdf(quantile)
+    if is_blurred:
+        raise AccuracyError(
+            "The quantile is too near the top of so large a buffer for its gradient to be told. "
+            "A smaller buffer, which is still hardly ever empty, has the same gradient."
+        )
 
 
 def own_factor(model: FluidModel, measure: str, pi: Array) -> float:
@@ -206,11 +232,18 @@ class _Derivation:
         if top and slopes.buffer:
             moves = self.is_mirrored and 0 < (payoff.level or 0) < top
             by_buffer = form.factor * (slopes.buffer[0] + moves * slopes.buffer[1]) + form.by_buffer
+        size = N.data @ np.abs(jumps.value) + np.abs(c) @ np.abs(rates.value)
+        size += min(abs(value), abs(form.factor * (pi @ slopes.pi)))  # J, for a value such as 1 − J
+        # A slow phase's slope may be huge. So it is judged apart, where it hides no other error.
         speeds = np.maximum(np.abs(c), pi @ np.abs(c))
-        size = abs(value) + N.data @ np.abs(jumps.value) + speeds @ np.abs(rates.value)
-        error = N.data @ jumps.error + speeds @ rates.error + abs(rest - (top or 0) * by_buffer)
-        error = max(error - UNDERFLOW, 0) / (size or 1)
-        return Gradient(value, *self._spread(jumps.value, rates.value), by_buffer, error, route)
+        errors_and_sizes = [
+            (np.sum(N.data * jumps.error) + np.abs(c) @ rates.error, size),
+            (speeds @ rates.error, size + speeds @ np.abs(rates.value)),
+            (abs(rest - (top or 0) * by_buffer), size + abs(value)),
+        ]
+        error = float(np.max([max(e - UNDERFLOW, 0) / (of or 1) for e, of in errors_and_sizes]))
+        spread = self._spread(jumps.value, rates.value)
+        return Gradient(value, *spread, float(by_buffer), error, route)
 
     def _spread(self, jumps: Array, rates: Array) -> tuple[Sparse, Array]:
         """Onto all the phases. Those left out are never visited, or all but never."""

@@ -185,7 +185,7 @@ class Strips(Adjoint):
         by_buffer += full @ self.weights * top.worth[0, size]
 
         # The difference vⱼ − vᵢ cancels where the phase moves much faster than the level.
-        noise = 4 * EPS if size <= _FEW else _RANK
+        noise = max(4, size / 2) * EPS if size <= _FEW else _RANK
         sizes, own = np.abs(np.einsum("ik,ik->i", G, v))[sources(self.N)], slice(self.phases)
         return Slopes(
             Inexact.within(gains(self.N, G, v), 4.0**-FINE_STEPS, 2 * noise * sizes),
@@ -218,8 +218,10 @@ class Strips(Adjoint):
         for width in widths:
             height, doublings = subdivide(self.problem.model, width)
             doublings -= REFINEMENTS - FINE_STEPS + _COARSE
-            if not (rungs and width == math.inf):  # which can go on from the band below
-                rungs, ladder = [], self._rungs(math.ldexp(height, REFINEMENTS - FINE_STEPS))
+            height = math.ldexp(height, REFINEMENTS - FINE_STEPS)
+            # An unlimited band can go on from the one below, unless that is very thin.
+            if not (rungs and width == math.inf and rungs[0].height > height):
+                rungs, ladder = [], self._rungs(height)
             while len(rungs) < doublings and not (width == math.inf and self._is_tall(rungs)):
                 rungs.append(next(ladder))
             if width == math.inf and not self._is_tall(rungs):
