@@ -9,24 +9,27 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._types import Array
 from ..analysis import Analysis
 from ..errors import InputError
 from ..measures.adjoint.gradient import own_factor
 from ..model import FluidModel
 from ..notices import collecting, give_notice
-from ..tolerances import GRADIENT_TOLERANCE
+from ..tolerances import GRADIENT_TOLERANCE, UNDERFLOW
 from . import columns
-from .entries import value_of
+from .entries import split, value_of
 
 if TYPE_CHECKING:
     from .job import Job
 
-_STEP = 2.0**-17  # as a share of the parameter
-_BEND = 2e-3  # between the slopes of two steps, beyond which the builder has a kink
+_STEPS = [2.0**-k for k in (17, 21, 25, 29, 33)]  # as shares of the parameter
+_BEND = 4e-4  # between the slopes of two steps. The error of their mean is about its square.
+_SHARES = 1, -(0.5**0.5), 3**0.5, -(2.5**0.5)  # of a step: uneven, so that rounding shows as a bend
 _LONGEST_LIST = 200
 
 
@@ -50,8 +53,9 @@ class Elasticities:
         problem = analysis._source.problem
         self.model, self.pi = problem.model, problem.balance.pi
         self.buffer = analysis.model.buffer or 0.0
-        if not 0 < self.slope.value < math.inf:
-            raise InputError(f"{measure} is {self.slope.value:g}, so it has no relative change.")
+        if not self.slope.value >= UNDERFLOW:
+            size = f"below {UNDERFLOW:g}, which counts as zero" if self.slope.value else "0"
+            raise InputError(f"{measure} is {size}, so it has no relative change.")
 
     def ranked(self, names: Iterable[str] | None = None) -> dict[str, float]:
         """The largest first. By default, all the parameters that can vary smoothly."""
@@ -72,42 +76,60 @@ class Elasticities:
             else:
                 yield name
                 continue
-            if len(keys) <= _LONGEST_LIST:
-                yield from (f"{name}[{key}]" for key in keys)
-            else:
+            if len(keys) > _LONGEST_LIST:
                 give_notice(f"{name} has too many entries to rank. Use lf.gradient, or by=.")
+                continue
+            for key in keys:
+                if split(entry := f"{name}[{key}]") == (name, [str(key)]):
+                    yield entry
+                else:
+                    give_notice(f"{entry} is not ranked. Give it a label without punctuation.")
 
     def _of(self, name: str) -> float | None:
         """None for a count, or anything else that is no real number."""
         x = value_of(name, self.values)
+        x = x[()] if isinstance(x, np.ndarray) else x
         if not isinstance(x, numbers.Real) or isinstance(x, bool) or self.job.is_whole(name):
             return None
         if not x or not math.isfinite(x):
             return None if x else 0.0
-        built: dict[float, Any] = {}
-        for step in (_STEP, -_STEP, 2 * _STEP, -2 * _STEP):  # the longer ones at a range's end
-            if len(built) < 2 and (abs(step) == _STEP or step / 2 in built):
-                built |= self._built(name, float(x), step)
-        if len(built) < 2 or not all(map(self._is_alike, built.values())):
-            return None if float(x).is_integer() else self._undefined(name, "changes its shape")
-        (h, first), (k, second) = built.items()
-        (a, size), (b, other) = self._change(first) / h, self._change(second) / k
-        if abs(a - b) > _BEND * (abs(size) + abs(other)) + GRADIENT_TOLERANCE / 100:
-            return self._undefined(name, "has a kink or a jump")
-        moved = first.rates[self.model.resting][self.pi[self.model.resting] > 0] * h
+        wider, leeway = 0.0, math.inf
+        for step in _STEPS:
+            built = self._beside(name, float(x), step)
+            if len(built) < 2 or not all(map(self._is_alike, built.values())):
+                is_count = float(x).is_integer()
+                return None if is_count else self._undefined(name, "changes its shape")
+            (h, first), (k, second) = built.items()
+            a, b = self._changes(first) / h, self._changes(second) / k
+            slope, bend = float(np.sum(a * k - b * h) / (k - h)) + 0.0, np.abs(a - b).sum()
+            if bend <= _BEND * np.abs(a).sum() + GRADIENT_TOLERANCE / 100:
+                # A builder that rounds is flat over a short step, and belies the longer one.
+                if abs(slope - wider) > leeway:
+                    break
+                return self._on_one_side(name, slope, first.rates * h)
+            if 2 * bend < leeway:
+                wider, leeway = slope, 2 * bend
+        return self._undefined(name, "has a kink or a jump, or its builder rounds")
+
+    def _on_one_side(self, name: str, slope: float, rates: Array) -> float:
+        """The slope, with a notice if the parameter moves a net rate away from zero."""
+        moved = rates[self.model.resting][self.pi[self.model.resting] > 0]
         if moved.any():
             if moved.min() < 0 < moved.max():
                 return self._undefined(name, "has net rates of zero that move both ways")
             way = "rise" if (moved.max() > 0) == (self.measure == "p_full") else "fall"
             give_notice(f"A net rate is zero, so the elasticity by {name} holds for a {way} only.")
-        return float((a * k - b * h) / (k - h)) + 0.0
+        return slope
 
-    def _built(self, name: str, x: float, step: float) -> dict[float, Any]:
-        try:
-            with collecting():
-                return {step: self.job.build(**{**self.changes, name: x * (1 + step)})}
-        except InputError:
-            return {}
+    def _beside(self, name: str, x: float, step: float) -> dict[float, Any]:
+        """Models by their relative distance from x: one on each side, or two at a range's end."""
+        built: dict[float, Any] = {}
+        for k, share in enumerate(_SHARES):
+            if len(built) < 2 and (k < 2 or built):
+                near = x * (1 + share * step)
+                with suppress(InputError), collecting():
+                    built[(near - x) / x] = self.job.build(**{**self.changes, name: near})
+        return built
 
     def _is_alike(self, other: Any) -> bool:
         N = self.model.transitions
@@ -119,8 +141,8 @@ class Elasticities:
             and np.array_equal(other.transitions.indices, N.indices)
         )
 
-    def _change(self, other: FluidModel) -> Any:
-        """The measure's relative change to first order, and the total size of its terms."""
+    def _changes(self, other: FluidModel) -> Array:
+        """The terms of the measure's relative change, to first order."""
         model, slope = self.model, self.slope
         factors = [own_factor(each, self.measure, self.pi) for each in (other, model)]
         terms = np.r_[
@@ -129,7 +151,7 @@ class Elasticities:
             slope.buffer * ((other.buffer or 0.0) - self.buffer),
             slope.value * (factors[0] / factors[1] - 1),
         ]
-        return np.array([terms.sum(), np.abs(terms).sum()]) / slope.value
+        return terms / slope.value
 
     @staticmethod
     def _undefined(name: str, why: str) -> float:

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pytest
 from pytest import approx
 
@@ -74,6 +75,7 @@ def test_a_kink_in_the_builder_is_no_number_and_a_count_is_left_out():
     [
         ("decay_rate", None, "has no elasticities"),
         ("loss_rate", None, "no relative change"),
+        ("sf(520)", None, "counts as zero"),
         ("mean", ["sources"], "vary smoothly"),
         ("mean", ["peek"], "'peak'"),
     ],
@@ -88,3 +90,30 @@ def test_a_sweep_has_a_column_for_each():
     grid, report = {"capacity": [0.5, 1.5]}, {"elasticities": ["mean"]}
     table = lf.sweep(lf.models.on_off, grid, fixed=fixed, report=report)
     assert table["elasticity(mean, peak)"].tolist() == approx([math.nan, 7], nan_ok=True)
+
+
+def one_source(on_rate):
+    return lf.models.on_off(**ONE | {"on_rate": on_rate})
+
+
+@pytest.mark.parametrize("p", [0.99, 0.999, 0.99999])
+def test_a_builder_that_bends_sharply_is_no_kink(p):
+    """Such as one that takes an availability."""
+    by_rate = lf.elasticities(one_source, "mean", {"on_rate": 1.0})["on_rate"]
+    found = lf.elasticities(lambda q: one_source((1 - p) / (1 - q)), "mean", {"q": p})
+    assert found["q"] == approx(by_rate * p / (1 - p), rel=1e-6)
+
+
+@pytest.mark.parametrize("x", [0.3, 0.7, 1.1, 1.3, 1.9])
+def test_a_builder_in_single_precision_gives_no_number(x):
+    with pytest.warns(lf.ModelNotice, match="rounds"):
+        found = lf.elasticities(lambda x: one_source(float(np.float32(x))), "mean", {"x": x})
+    assert math.isnan(found["x"])
+
+
+def test_a_label_that_cannot_be_named_leaves_the_others():
+    fixed = {"by_name": {"a, b": 2.0}, "x": np.array(1.0)}
+    with pytest.warns(lf.ModelNotice, match="not ranked"):
+        assert list(lf.elasticities(lambda by_name, x: one_source(float(x)), "mean", fixed)) == [
+            "x"
+        ]
