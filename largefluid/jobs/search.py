@@ -86,7 +86,7 @@ class Search:
         self._is_whole, self._rtol, self._noise = is_whole, rtol, max(rtol or 0, _NOISE)
         self._low, self._high = limits
         self._tried: dict[float, Trial] = {}
-        self._steps = {-1: 0, 1: 0}
+        self._steps, self._is_zoomed = {-1: 0, 1: 0}, False
 
     @property
     def trials(self) -> list[Trial]:
@@ -237,6 +237,8 @@ class Search:
     def _last_allowed(self) -> tuple[Trial, int] | None:
         """If every value meets the target: the limit at which it is nearest to being missed."""
         sides = self._promising_sides()
+        if len(sides) == 2:  # the measure tells nothing, but instability on one side does
+            sides = [s for s in sides if (wall := self._wall(s)) and wall.load >= 1] or sides
         if len(sides) != 1 and self._low != self._high:
             return None
         end, wall = self._end(side := sides[0]), self._wall(side)
@@ -251,6 +253,8 @@ class Search:
             inner = [t for t in self.trials[::side] if _is_between(t.x, good.x, bad.x)]
             gaps = [(good.x, inner[0].x), (inner[-1].x, bad.x)] if inner else [(good.x, bad.x)]
             if not (gaps := [gap for gap in gaps if not self._touch(*gap)]):
+                if self._zoom(good, bad):
+                    continue
                 is_hidden = any(t.is_open for t in inner) and not self._touch(good.x, bad.x, 1e3)
                 return None if is_hidden else (good, side)
             if self._rtol and not self._is_whole and 0 < -good.excess <= self._rtol:
@@ -271,6 +275,17 @@ class Search:
             if (trial := self._tried[x]).is_answered:
                 good, bad = (trial, bad) if trial.meets else (good, trial)
         return None
+
+    def _zoom(self, good: Trial, bad: Trial) -> bool:
+        """Once, take the scale of a crossing that is too near zero for the start's scale."""
+        if self._is_whole or self._is_zoomed or bad.excess - good.excess <= self._noise:
+            return False
+        for x in self._guesses([trial for trial in self.answered if trial.x]):
+            is_inside = _is_between(x, good.x, bad.x, True)
+            if is_inside and 0 < PRECISION * abs(x) < self._scale / _FARTHEST:
+                self._scale, self._is_zoomed = abs(x), True
+                break
+        return self._is_zoomed
 
     def _halfway(self, good: Trial, bad: Trial, low: float, high: float) -> float:
         """The middle one of the values at which a net rate is zero, or else the middle."""

@@ -190,3 +190,21 @@ def test_a_sweep_gives_the_trade_off_in_any_order():
     assert list(backwards.capacity)[::-1] == list(table.capacity)[:4]
     with pytest.raises(lf.InputError, match="cannot be swept as well"):
         lf.sweep(lf.models.on_off, {"capacity": [1]}, fixed=ONE, target=aim)
+
+
+@pytest.mark.parametrize("bound", [1e-14, 1e-20, 1e-60])
+def test_an_answer_far_below_the_start_keeps_its_digits(bound):
+    """For a small rate, the mean is half of it."""
+    found = lf.target(
+        lambda a=1.0: lf.FluidModel([[-2, 2], [a, -a]], [1, -1]), "a", "mean", at_most=bound
+    )
+    assert found.value == pytest.approx(2 * bound, rel=1e-7, abs=0)
+
+
+@pytest.mark.parametrize(("sources", "between"), [(1, None), (2, (0, 2.5))])
+def test_the_first_stable_whole_value_is_the_answer_if_all_meet_the_target(sources, between):
+    link = {"sources": sources, "on_rate": 1, "off_rate": 1, "peak": 2 if sources == 1 else 1.5}
+    found = lf.target(
+        lf.models.on_off, "capacity", "mean", at_most=9, fixed=link, whole=True, between=between
+    )
+    assert (found.extreme, found.value) == ("smallest", 2)
