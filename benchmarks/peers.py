@@ -2,7 +2,18 @@
 
 import numpy as np
 import scipy.linalg
-from line_solver.lib.thirdparty.butools.mam import fluid
+from line_solver.lib.thirdparty.butools.mam import fluid, ldfluid
+from line_solver.lib.thirdparty.butools.queues import fluidprio
+
+
+class _Float(np.float64):
+    """BuTools calls float() on 1 × 1 matrices, which NumPy refuses."""
+
+    def __new__(cls, x):
+        return np.asarray(x, dtype=float).item()
+
+
+fluidprio.float = ldfluid.float = _Float
 
 
 def blocks(model):
@@ -33,3 +44,17 @@ def butools_mean(T, rates):
     factors = scipy.linalg.lu_factor(-np.asarray(K))
     v = scipy.linalg.lu_solve(factors, np.asarray(closing).sum(axis=1))
     return float(np.ravel(initial) @ scipy.linalg.lu_solve(factors, v))
+
+
+def butools_noisy_mean(T, rates, variances, buffer):
+    parts = [T], [np.diag(rates)], [np.diag(variances)], [buffer]
+    solved = ldfluid.SecondOrderLevelDependentFluidSolve(*parts)
+    return float(ldfluid.LevelDependentFluidStationaryMean(*solved, [buffer]))
+
+
+def butools_priority(T, input_rates, capacity):
+    """The lowest class's first two moments of the level, and then of the delay."""
+    # It takes the highest class last.
+    asked = "flMoms", 2, "stMoms", 2
+    found = fluidprio.FluidPrioQueue(np.matrix(T), np.matrix(input_rates[::-1]), capacity, *asked)
+    return np.ravel(found[:2])

@@ -83,7 +83,7 @@ def small(folder):
         solving, result = spent(client, analysis.solve)
         level = lf.stationary(workloads.random(phases), method="adda", client=client)
         figures = [np.array(solving[:2]) / result.iterations]
-        for measure in (level.mean, lambda: level.sf(10.0), lambda: level.quantile(0.99)):
+        for measure in (level.mean, lambda: level.sf(10.0), lambda: level.isf(0.01)):
             figures.append(spent(client, measure)[0][:2])
         return [f"{seconds:.2f} ({cpu:.2f})" for seconds, cpu in figures]
 
@@ -96,7 +96,7 @@ def small(folder):
 
     with connect(2, None) as client:
         lf.stationary(workloads.random(50), client=client).mean()
-        header = ["phases", "workers", "a step", "`mean`", "`sf`", "`quantile`", "whole command"]
+        header = ["phases", "workers", "a step", "`mean`", "`sf`", "`isf`", "whole command"]
         table(header, rows(client))
 
 

@@ -25,7 +25,7 @@ def our_psi(model, method):
 
 def prepare_psi(workload, solver, *size):
     model = WORKLOADS[workload](*size)
-    if solver in ("adda", "auto"):
+    if solver in ("adda", "auto", "galerkin"):
         return partial(our_psi, model, solver)
     import peers
 
@@ -33,12 +33,12 @@ def prepare_psi(workload, solver, *size):
     return lambda: (getattr(peers, f"{solver}_psi")(*blocks), None, None)
 
 
-def psi():
+def psi(*only):
     """All of Ψ. Errors are row-sum distances from `adda`, whose own is from unit row sums."""
     rate, shares = product_rate(), []
 
     def rows():
-        for workload in WORKLOADS:
+        for workload in only or WORKLOADS:
             found = {
                 solver: in_new_process(prepare_psi, workload, solver, repeats=2)
                 for solver in ("butools", "schur", "adda", "auto")
@@ -67,46 +67,115 @@ def psi():
     table(["`adda` on", "steps", "Gflop/s", f"share of {rate / 1e9:.0f} Gflop/s"], shares)
 
 
+def larger_psi(phases=6000):
+    """All of Ψ on a larger `random`."""
+    solvers = {"butools": "BuTools ADDA", "auto": "`auto`", "galerkin": "`galerkin`"}
+    found = {name: in_new_process(prepare_psi, "random", name, int(phases)) for name in solvers}
+    table(
+        ["solver", "route", "seconds", "× BuTools", "distance from `auto`", "peak MB"],
+        (
+            (
+                solvers[name],
+                route or "",
+                f"{seconds:.3g}",
+                f"{found['butools'][0] / seconds:.2f}",
+                f"{np.abs(X - found['auto'][2][0]).sum(1).max():.0e}",
+                f"{memory / 1e6:.0f}",
+            )
+            for name, (seconds, memory, (X, route, _)) in found.items()
+        ),
+    )
+
+
+def our_mean(model):
+    level = lf.stationary(model)
+    return level.mean(), level.route, level.phases_kept
+
+
 def prepare_mean(workload, size, solver):
     model = WORKLOADS[workload](size)
     if solver == "auto":
-        return lambda: lf.stationary(model).mean()
-    if solver == "with tail":
-        return lambda: (level := lf.stationary(model), level.isf(1e-12), level.mean())[-1]
+        return partial(our_mean, model)
     import peers
 
     return partial(peers.butools_mean, model.generator.toarray(), model.rates)
 
 
-def mean():
-    """The mean level, from the model in memory."""
+def mean(figure=None):
+    """The mean level, from the model in memory. `mean=FILE.png` also draws the times."""
+    sizes = {
+        "on-off": (10, 50, 200, 600, 2000, 4000, 20_000, 100_000, 1_000_000),
+        "two-class": (44,),
+        "random": (11, 51, 201, 600, 2000, 4000, 20_000, 100_000, 1_000_000),
+    }
+    times = {}
 
-    def rows():
-        peer = None
-        for workload, size, solver, repeats in [
-            ("on-off", 2000, "BuTools GeneralFluidSolve", 1),
-            ("on-off", 2000, "auto", 3),
-            ("on-off", 100_000, "auto", 2),
-            ("on-off", 1_000_000, "auto", 2),
-            ("on-off", 1_000_000, "with tail", 1),
-        ]:
-            seconds, memory, value = in_new_process(
-                prepare_mean, workload, size, solver, repeats=repeats
+    def row(workload, size):
+        phases = WORKLOADS[workload](size).phases
+        repeats = int(np.clip(6000 / phases, 1 + (phases < 500_000), 100))
+        ours, _, (value, route, kept) = in_new_process(
+            prepare_mean, workload, size, "auto", repeats=repeats
+        )
+        times.setdefault(("largefluid", workload), {})[phases] = ours
+        beside = "", "", ""
+        if phases < 5000:
+            theirs, _, other = in_new_process(
+                prepare_mean, workload, size, "butools", repeats=max(repeats // 3, 1)
             )
-            peer = peer or seconds
-            phases = size + 1
-            solver = {"auto": "`auto`", "with tail": "`auto`, and `isf(1e-12)`"}.get(solver, solver)
-            yield (
-                workload,
-                f"{phases:,}",
-                solver,
-                f"{seconds:.3g}",
-                f"{peer / seconds:.3g}",
-                f"{memory / 1e6:.0f}",
-                f"{value:.13g}",
-            )
+            times.setdefault(("BuTools", workload), {})[phases] = theirs
+            beside = f"{theirs:.3g}", f"{theirs / ours:.3g}", f"{abs(other / value - 1):.0e}"
+        return f"`{workload}`", f"{phases:,}", f"{kept:,}", route, f"{ours:.3g}", *beside
 
-    table(["model", "phases", "solver", "seconds", "× first row", "peak MB", "mean"], rows())
+    header = ["model", "phases", "kept", "route", "seconds", "BuTools, s", "× BuTools", "gap"]
+    table(header, (row(workload, size) for workload in sizes for size in sizes[workload]))
+    if figure:
+        draw(times, figure)
+
+
+def draw(times, path):
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(7, 4.2), dpi=130, layout="constrained")
+    ax = figure.subplots()
+    names = {"on-off": "identical on-off sources", "random": "a random chain"}
+    for (solver, workload), points in sorted(times.items()):
+        if workload in names:
+            style = ("C1" if solver == "BuTools" else "C0") + (
+                "o-" if workload == "random" else "s--"
+            )
+            label = f"{solver}, {names[workload]}"
+            ax.loglog(*zip(*points.items(), strict=True), style, markersize=4, label=label)
+    ax.set(xlabel="phases", ylabel="seconds for the mean level, on two cores")
+    ax.grid(color="0.9")
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.legend(frameon=False, loc="lower right")
+    figure.savefig(path)
+
+
+def tiny():
+    """A model built and its mean found, on one thread: the best of runs that take turns."""
+    import peers
+    from threadpoolctl import threadpool_limits
+
+    def ratio(build, phases):
+        model = build()
+        T, rates = model.generator.toarray(), model.rates
+        calls = lambda: lf.stationary(build()).mean(), lambda: peers.butools_mean(T, rates)
+        ours, theirs = np.min([[timed(f)[0] for f in calls] for _ in range(8000 // phases)], axis=0)
+        return f"{1000 * ours:.2f}", f"{theirs / ours:.2f}"
+
+    def row(phases):
+        chain = workloads.random(phases)
+        from_array = partial(lf.FluidModel, chain.generator.toarray(), chain.rates)
+        return (
+            phases,
+            *ratio(partial(workloads.on_off, phases - 1), phases),
+            *ratio(from_array, phases),
+        )
+
+    with threadpool_limits(1):
+        header = ["phases", "`on-off`, ms", "× BuTools", "`random`, ms", "× BuTools"]
+        table(header, map(row, (11, 51, 201)))
 
 
 def small():
@@ -174,8 +243,8 @@ def imports():
     )
 
 
-PARTS = {part.__name__: part for part in (psi, mean, small, buffer, imports)}
+PARTS = {part.__name__: part for part in (psi, larger_psi, mean, tiny, small, buffer, imports)}
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or PARTS:
-        PARTS[name]()
+    for name, *arguments in (word.split("=") for word in sys.argv[1:] or PARTS):
+        PARTS[name](*arguments)

@@ -37,6 +37,7 @@ FAINT = 1e-50  # a regime that is crossed more rarely has that probability's sca
 
 TRUSTED = 1e-13  # the probability that a sparse factorization may lose from a row
 BALANCE_TOLERANCE = 1e-10  # between flows that are equal in theory, and computed independently
+WIDEST_ADJOINT = 1e10  # ratio of transition rates, past which rounding hides from Galerkin's stages
 SMALLEST_MARGIN = 1e-12  # of load from 1, below which rounding the rates moves the level by 0.01%
 
 

@@ -7,6 +7,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from ..analysis import Analysis
 from ..errors import InputError, memory_guard
 from ..model import FluidModel
@@ -142,7 +144,7 @@ def elasticities(
     from .python import job_of_call
 
     job = job_of_call("elasticities", builder, keywords, fixed, None)
-    names = [by] if isinstance(by, str) else by
+    names = None if by is None else [by] if isinstance(by, str) or not np.iterable(by) else [*by]
     if not all(isinstance(name, str) for name in (measure, *(names or ()))):
         raise InputError('The measure and the parameters go by name, as in "sf(50)" and "peak".')
     job.check_parameters(*(names or ()))

@@ -21,7 +21,7 @@ PERRON_TOLERANCE = 1e-12  # between the estimate of a Perron root and its upper 
 
 _MOST_GUESSES = 12  # from the Rayleigh quotient, after which bisection is surer
 _ROUGHEST = 1e-3  # the most that rounding may move the pivots' η
-_FEW = 16  # phases of a source, up to which sparse factors are all overhead
+_FEW = 64  # phases up to which sparse factors are all overhead
 _NARROW = 1e-8  # the narrowest bracket that is needed
 
 

@@ -5,6 +5,7 @@ from importlib.util import find_spec
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from hard_models import hard_model
 from helpers import random_model, require
 from numpy.testing import assert_allclose
 from structured_models import from_rates, tandem
@@ -217,3 +218,11 @@ def test_a_solve_that_was_cut_off_resumes_from_its_coefficients(tmp_path, monkey
     assert again.iterations < first.iterations / 1.5
     assert_allclose(again.mean(), first.mean(), rtol=1e-9)
     assert any(step.route == "galerkin" and step.expected for step in steps)
+
+
+def test_a_stage_that_changes_nothing_is_no_crash():
+    model = hard_model("light", 5, 4).with_buffer(0.2788566382525897)
+    found, exact = (
+        lf.stationary(model, method=m).pdf(model.buffer / 100) for m in ("galerkin", "adda")
+    )
+    assert found == pytest.approx(exact, rel=1e-9, abs=0)

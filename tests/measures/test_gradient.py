@@ -214,3 +214,13 @@ def test_the_sparse_route_sees_what_fast_transitions_cancel():
     with suppress(lf.AccuracyError):
         slope = lf.gradient(model, "sf", model.buffer / 100, method="galerkin")
         assert slope.generator[0, 1] * model.generator[0, 1] == pytest.approx(0.01343, rel=1e-3)
+
+
+def test_rates_over_twelve_decades_are_left_to_the_dense_adjoint():
+    model = hard_model("all at once", 2, 4).with_buffer(2e14)
+    slope = lf.gradient(model, "cdf", 4e12, method="galerkin")
+    ends = (
+        lf.FluidModel(model.generator, model.rates * [1 + h, 1, 1, 1], 2e14) for h in (1e-4, -1e-4)
+    )
+    high, low = (lf.stationary(end, method="adda").cdf(4e12) for end in ends)
+    assert slope.rates[0] * model.rates[0] == pytest.approx((high - low) / 2e-4, rel=1e-6)

@@ -19,7 +19,7 @@ from ...solvers.choice import Choice, Cost, Route
 from ...solvers.galerkin.costs import ROUTE as GALERKIN
 from ...solvers.poisson import potential
 from ...solvers.routes import Doubling
-from ...tolerances import GRADIENT_TOLERANCE, SMALLEST_ENTRY, UNDERFLOW
+from ...tolerances import GRADIENT_TOLERANCE, SMALLEST_ENTRY, UNDERFLOW, WIDEST_ADJOINT
 from ..distribution import numbers
 from ..homogeneous import ByGalerkin
 from ..level import Level
@@ -269,6 +269,9 @@ class _ByExpansion(Route[Adjoint]):
     def objection(self) -> str | None:
         if self.whole.law.route == "no iteration":
             return "The level moves in one direction only."
+        rates = self.whole.scope.problem.model.transitions.data
+        if rates.max() > WIDEST_ADJOINT * rates.min():
+            return "The transition rates span too many decades for its errors to be estimated."
         return self.forward.objection()
 
     def cost(self, machine: Machine) -> Cost:

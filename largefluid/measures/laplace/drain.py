@@ -31,7 +31,7 @@ from ..unlimited import joint
 from .inversion import Inversion, Jumps, Tolerance, most_terms
 from .killed import Killed, Queue, Sampler
 
-_CIRCLE = 128  # points, at half the radius of convergence
+_CIRCLES = (16, 1 / 8), (128, 1 / 2)  # their points, and their share of the radius of convergence
 _CLEARANCE = 1e-4  # from a singularity. Any nearer, and the tilted queue is needlessly stiff.
 _NEAR_ZERO = 1e-8  # in units of the far tail's scale
 
@@ -120,21 +120,22 @@ class Drain:
 
     def moment(self, order: int) -> Inexact:
         """From the transform's Taylor series, by Cauchy's formula."""
-        if order > _CIRCLE // 4:
-            raise AccuracyError(f"A transform gives moments up to the order {_CIRCLE // 4}.")
-        series, radius = self._series, -self.abscissa / 2
-        noise = 4 * np.abs(series[-_CIRCLE // 4 :]).max()
-        found = Inexact.within(abs(series[order - 1]), order * self._stiffness / radius, noise)
+        if not (circles := [circle for circle in _CIRCLES if order <= circle[0] // 4]):
+            raise AccuracyError(
+                f"A transform gives moments up to the order {_CIRCLES[-1][0] // 4}."
+            )
+        for points, share in circles:
+            radius, angles = -self.abscissa * share, np.pi * np.arange(1, points, 2) / points
+            values = self._sampled(radius * np.exp(1j * angles))[:, 0]
+            # The coefficients in s over the radius. The last ones bound the aliasing and rounding.
+            series = (np.exp(-1j * np.outer(np.arange(points), angles)) @ values).real / angles.size
+            noise = 4 * np.abs(series[-points // 4 :]).max()
+            found = Inexact.within(abs(series[order - 1]), order * self._stiffness / radius, noise)
+            if found.relative_error <= self.tolerance.relative / 100:
+                break
         return self._accepted(
             found * (math.factorial(order) / np.float64(radius) ** (order - 1)) / self.total
         )
-
-    @cached_property
-    def _series(self) -> Array:
-        """The coefficients in s over the radius. The last ones are nothing but rounding."""
-        angles = np.pi * (2 * np.arange(_CIRCLE // 2) + 1) / _CIRCLE
-        values = self._sampled(-self.abscissa / 2 * np.exp(1j * angles))[:, 0]
-        return (np.exp(-1j * np.outer(np.arange(_CIRCLE), angles)) @ values).real / angles.size
 
     @cached_property
     def _at_zero(self) -> Inexact:

@@ -18,7 +18,7 @@ from ..._types import Array
 from ...errors import AccuracyError
 from ...linalg.lanes import LANES
 from ...linalg.threads import own_threads
-from ...tolerances import LAW_TOLERANCE, rounding
+from ...tolerances import EPS, LAW_TOLERANCE, rounding
 from ..choice import Choice
 from ..options import Options
 from .basis import Basis
@@ -118,7 +118,7 @@ class Expansion:
         if size == MOST_EXPONENTS or self._stalls == 2:
             return False
         factor = min(max(factor, 1), _LARGEST_JUMP)
-        self.tolerance = min(self.tolerance, before) / factor / 2
+        self.tolerance = min(self.tolerance, before or EPS) / factor / 2
         wanted = space.size_for(space.errors[size - 1] * _MEASURING_GAIN / factor)
         # If the last stage may have been enough, it only needs measuring.
         self._stages(
