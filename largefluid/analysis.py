@@ -49,6 +49,14 @@ class Analysis(Measured):
         psi: Pass True if you will ask for Ψ as well as the law, so that one solve serves both.
             Otherwise the law may leave out phases that Ψ needs.
         keywords: Those of `largefluid.solve`.
+
+    Raises:
+        InputError: The model or a keyword is not valid.
+
+    Example:
+        >>> analysis = lf.Analysis(lf.FluidModel([[-2, 2], [1, -1]], [1, -1]))
+        >>> round(analysis.stationary().p_empty, 6), round(analysis.busy_period(), 6)
+        (0.333333, 2.0)
     """
 
     def __init__(self, model: Model, *, psi: bool = False, **keywords: Unpack[Keywords]) -> None:

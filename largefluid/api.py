@@ -19,14 +19,19 @@ from .solvers.solution import Solution
 def solve(model: FluidModel, **keywords: Unpack[Keywords]) -> Solution:
     """Compute the return matrices Ψ and Ψ̂. A buffer size plays no part in them.
 
+    Args:
+        model: A model without regimes or variances.
+        keywords: Any of those below. Every function that solves a model takes them.
+
     Keyword Args:
         method: "auto" takes the fastest route that meets the accuracy. "adda", "sda" and "sda-ss"
             are the paper's doubling algorithms; "cr" and "lr" are cyclic and logarithmic reduction.
             "galerkin" expands the law in exponentials, and needs no dense block.
         rtol: The relative accuracy that you need, of each value of a law and of Ψ in norm. Without
-            it, the promises of docs/accuracy.md hold.
+            it, the default accuracy holds: 1e-9 for most laws.
         entrywise: Get every entry above 1e-100 to a relative 1e-11.
-        alpha, beta: Doubling parameters of your own, within the paper's bounds.
+        alpha: A doubling parameter of your own, within the paper's bound.
+        beta: The other one.
         client: A `distributed.Client`, to run the dense work as tiles on its workers.
         tile: The edge of those tiles. By default it is chosen from the cluster.
         linear_solver: "scipy" or "petsc", for the sparse solves.
@@ -37,6 +42,12 @@ def solve(model: FluidModel, **keywords: Unpack[Keywords]) -> Solution:
     Raises:
         AccuracyError: The iteration did not converge, or the result failed its checks.
         NoStationaryLawError: The chain has several closed classes, or one whose rates are all zero.
+
+    Example:
+        >>> model = lf.FluidModel([[-2, 2], [1, -1]], [1, -1])
+        >>> result = lf.solve(model)
+        >>> result.psi.round(12), result.psi_hat.round(12), result.recurrence
+        (array([[1.]]), array([[0.5]]), 'positive')
     """
     return Analysis._of(model, keywords, with_law=False).solve()
 
@@ -46,15 +57,40 @@ def return_operator(model: FluidModel, **keywords: Unpack[Keywords]) -> LinearOp
 
     ``psi @ v`` and ``psi.T @ w`` each cost one sparse solve. Their errors are within `rtol` times
     max |v| in each entry, and times Σ|w| in all. A small model's Ψ is simply computed.
+
+    Args:
+        model: A model without regimes or variances.
+        keywords: Those of `solve`.
+
+    Raises:
+        InputError: The model has regimes or variances.
+        AccuracyError: From a product, if no route reaches the accuracy.
+
+    Example:
+        >>> model = lf.FluidModel([[-2, 2], [1, -1]], [1, -1])
+        >>> (lf.return_operator(model) @ [3.0]).round(12)
+        array([3.])
     """
     return Analysis._of(model, keywords, with_law=False).return_operator()
 
 
 def stationary(model: Model, **keywords: Unpack[Keywords]) -> Level:
-    """Compute the stationary distribution of the level. The keywords are those of `solve`.
+    """Compute the stationary distribution of the level.
+
+    Args:
+        model: A `FluidModel` or a `RegimeModel`.
+        keywords: Those of `solve`.
 
     Raises:
         UnstableError: The buffer is unlimited and the mean drift is not negative.
+        NoStationaryLawError: The chain has several closed classes, or one whose rates are all zero.
+        AccuracyError: No route reaches the accuracy. A measure of the result can raise it too.
+
+    Example:
+        >>> model = lf.FluidModel([[-2, 2], [1, -1]], [1, -1])
+        >>> level = lf.stationary(model)
+        >>> print(f"{level.mean():.4f} {level.sf(100):.4e} {level.isf(1e-9):.4f}")
+        0.6667 2.4801e-44 20.3178
     """
     return Analysis._of(model, keywords).stationary()
 
@@ -93,6 +129,19 @@ def delay(model: Model, **keywords: Unpack[Keywords]) -> Delay:
 
     The model needs input rates. With a constant service rate the whole law costs no more than the
     level's. With a varying one, anything beyond the mean needs an unlimited buffer.
+
+    Args:
+        model: A model with input rates, and without variances.
+        keywords: Those of `solve`.
+
+    Raises:
+        InputError: The model has no input rates, or has both thresholds and varying service.
+        UnstableError: The buffer is unlimited and the mean drift is not negative.
+
+    Example:
+        >>> link = lf.models.on_off(sources=1, on_rate=1, off_rate=1, peak=2, capacity=1.5)
+        >>> round(lf.delay(link).mean(), 6)
+        0.5
     """
     return Analysis._of(model, keywords).delay()
 
@@ -125,21 +174,48 @@ def transient(
         >>> model = lf.FluidModel([[-2, 2], [1, -1]], [1, -1])
         >>> law = lf.transient(model, 4.0, level=1.0, phase=0)
         >>> round(law.mean(), 4), round(law.reach_probability(0), 4)
-        (0.8066, 0.6134)
+        (0.7543, 0.5978)
     """
     return Analysis._of(model, keywords).transient(t, level=level, phase=phase, atol=atol)
 
 
 def busy_period(model: Model, **keywords: Unpack[Keywords]) -> float:
-    """Compute the mean time from leaving level zero to coming back. Infinite if it is unstable."""
+    """Compute the mean time from leaving level zero to coming back. Infinite if it is unstable.
+
+    Args:
+        model: A model without variances.
+        keywords: Those of `solve`.
+
+    Raises:
+        InputError: The model has variances, or its level never leaves zero.
+        AccuracyError: No route reaches the accuracy.
+
+    Example:
+        >>> model = lf.FluidModel([[-2, 2], [1, -1]], [1, -1])
+        >>> round(lf.busy_period(model), 6)
+        2.0
+    """
     return Analysis._of(model, keywords).busy_period()
 
 
 def return_transform(model: FluidModel, s: complex, **keywords: Unpack[Keywords]) -> Any:
     """Compute Ψ(s)[i, j] = E[e^(−sτ); phase j at τ], for the time τ to return from rising phase i.
 
-    s may be complex, with a real part from 0 up. As in `solve`, a buffer size plays no part, and
-    Ψ(0) is Ψ.
+    As in `solve`, a buffer size plays no part. Ψ(0) is Ψ.
+
+    Args:
+        model: A model without regimes or variances.
+        s: A real or complex number, whose real part is not negative.
+        keywords: Those of `solve`.
+
+    Raises:
+        InputError: The model has regimes or variances, or s is not valid.
+        AccuracyError: No route reaches the accuracy.
+
+    Example:
+        >>> model = lf.FluidModel([[-2, 2], [1, -1]], [1, -1])
+        >>> lf.return_transform(model, 0.5).round(6)
+        array([[0.585786]])
     """
     return Analysis._of(model, keywords, with_law=False).return_transform(s)
 
@@ -150,7 +226,22 @@ def reach_probability(
     """Compute the probability that a busy period reaches `level`, for any drift.
 
     The busy period is a typical one of the stationary queue. An unstable queue has none, and then
-    it is a typical one of the queue whose buffer ends at `level`. With `per_phase`, the result is
-    conditional on each starting phase instead, and zero for those that do not rise.
+    it is a typical one of the queue whose buffer ends at `level`.
+
+    Args:
+        model: A model without regimes or variances.
+        level: A positive level.
+        per_phase: Give the probability from each starting phase. It is zero where that does not
+            rise.
+        keywords: Those of `solve`.
+
+    Raises:
+        InputError: The model has regimes or variances, or the level is not positive.
+        AccuracyError: No route reaches the accuracy.
+
+    Example:
+        >>> model = lf.FluidModel([[-2, 2], [1, -1]], [1, -1])
+        >>> round(lf.reach_probability(model, 1.0), 6)
+        0.2254
     """
     return Analysis._of(model, keywords).reach_probability(level, per_phase=per_phase)

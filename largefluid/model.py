@@ -38,7 +38,16 @@ class FluidModel:
             them may be zero. The walls reflect.
 
     Attributes:
+        phases: Their number.
+        transitions: The generator without its diagonal, as a sparse array.
         labels: The names as a sequence that a builder's model fills only where it is read.
+
+    Raises:
+        InputError: The generator, the rates or the buffer size is not valid.
+
+    Example:
+        >>> lf.FluidModel([[-2, 2], [1, -1]], rates=[1, -1], buffer=10)
+        <FluidModel: 2 phases (1 rising, 1 falling), 2 transitions, buffer 10>
     """
 
     thresholds: tuple[float, ...] = ()

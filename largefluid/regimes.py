@@ -41,7 +41,17 @@ class RegimeModel:
 
     Attributes:
         regimes: Each regime as a `FluidModel` without a buffer.
-        empty_transitions, full_transitions: The two boundary generators without their diagonals.
+        empty_transitions: The generator at level zero, without its diagonal.
+        full_transitions: The same at the top.
+
+    Raises:
+        InputError: A part is not valid, or the regimes do not match the thresholds.
+
+    Example:
+        >>> T = [[-2, 2], [1, -1]]
+        >>> capped = lf.RegimeModel([T, T], [[1, -1], [-1, -1]], thresholds=[2])
+        >>> lf.stationary(capped).sf(2)
+        0.0
     """
 
     @memory_guard()

@@ -40,7 +40,8 @@ class Result:
     Attributes:
         summary: What `--json` printed.
         attributes: The summary, the model's fingerprint, the options and the libraries' versions.
-        psi, psi_hat: Zarr arrays, read on indexing or by `np.asarray`. None if Ψ was left out.
+        psi: A Zarr array, read on indexing or by `np.asarray`. None if Ψ was left out.
+        psi_hat: The same for Ψ̂.
     """
 
     def __init__(self, path: Path, group: Any) -> None:
@@ -59,9 +60,20 @@ class Result:
 def load_result(path: PathLike) -> Result:
     """Open the result of `largefluid solve --out`.
 
+    Args:
+        path: The folder.
+
     Raises:
         InputError: There is no such result, nor a run that would make it.
         StoreError: The result is unfinished, damaged, or from a later release.
+
+    Example:
+        >>> import subprocess, sys, tempfile
+        >>> solve = [sys.executable, "-m", "largefluid", "solve", "configs/small.toml", "--out"]
+        >>> with tempfile.TemporaryDirectory() as out:
+        ...     _ = subprocess.run([*solve, out], check=True, capture_output=True)
+        ...     lf.load_result(out).psi.shape
+        (9, 12)
     """
     import zarr
 
@@ -70,7 +82,7 @@ def load_result(path: PathLike) -> Result:
         if (folder / ".run" / "sweep.sqlite").is_file():
             raise StoreError(
                 f"{folder} holds a sweep, and load_result opens single solves. Read its table "
-                f"with pandas.read_csv('{folder / 'results.csv'}'), or see `largefluid show`."
+                "with load_sweep, or see `largefluid show`."
             )
         if (folder / ".run").is_dir():
             raise StoreError(f"{folder} holds no finished solve. See `largefluid show {folder}`.")

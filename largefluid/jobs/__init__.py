@@ -33,7 +33,6 @@ def load_model(path: str | os.PathLike[str], rates: Any = None, **keywords: Any)
         InputError: A file cannot be read, or does not describe a valid model.
 
     Example:
-        >>> import largefluid as lf
         >>> lf.load_model("configs/small.toml", capacity=12.5).phases
         21
     """
@@ -86,7 +85,6 @@ def target(
         TargetError: No value meets the target, or all do. The message gives the nearest.
 
     Example:
-        >>> import largefluid as lf
         >>> link = {"sources": 20, "on_rate": 1, "off_rate": 1, "peak": 1}
         >>> found = lf.target(lf.models.on_off, "capacity", "sf(50)", at_most=1e-9, fixed=link)
         >>> found.extreme, round(found.value, 3)

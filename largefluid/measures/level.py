@@ -42,7 +42,8 @@ class Level(Measured):
     Attributes:
         buffer: The largest level, or None.
         route: The algorithm that answered last.
-        iterations, residual: That algorithm's steps, and its residual.
+        iterations: That algorithm's steps.
+        residual: Its residual.
         phases_kept: The phases that it worked on. The others are too rare to affect the answer.
         regime_probabilities: P(regime, phase). A threshold counts to the regime above it.
         atoms: P(level = threshold), for each threshold.

@@ -23,7 +23,21 @@ def on_off(
 ) -> FluidModel:
     """Identical on-off sources on one link. Phase i has i sources on.
 
-    A source turns on at `on_rate` and off at `off_rate`, and while on it sends at `peak`.
+    Args:
+        sources: How many there are.
+        on_rate: The rate at which a source that is off turns on.
+        off_rate: The rate at which a source that is on turns off.
+        peak: The rate at which it sends while on.
+        capacity: The link's service rate.
+        buffer: The largest level, or None for no limit.
+
+    Raises:
+        InputError: An argument is negative, not a number, or of the wrong length.
+        ResourceError: The model would have too many phases to build.
+
+    Example:
+        >>> lf.models.on_off(sources=3, on_rate=1, off_rate=2, peak=1, capacity=1.5).rates
+        array([-1.5, -0.5,  0.5,  1.5])
     """
     capacity = checked.rate("capacity", capacity)
     return queue(*_on_off(sources, on_rate, off_rate, peak), capacity, buffer)
@@ -40,8 +54,24 @@ def on_off_classes(
 ) -> FluidModel:
     """Several classes of on-off sources on one link.
 
-    The first four arguments are as for `on_off`, with an entry for each class or one number for
-    all. A phase is the number on in each class, and the last class varies fastest.
+    The first four arguments have an entry for each class, or one number for all.
+    A phase is the number on in each class, and the last class varies fastest.
+
+    Args:
+        sources: How many there are.
+        on_rate: The rate at which a source that is off turns on.
+        off_rate: The rate at which a source that is on turns off.
+        peak: The rate at which it sends while on.
+        capacity: The link's service rate.
+        buffer: The largest level, or None for no limit.
+
+    Raises:
+        InputError: An argument is negative, not a number, or of the wrong length.
+        ResourceError: The model would have too many phases to build.
+
+    Example:
+        >>> lf.models.on_off_classes([20, 5], 1, 2, peak=[1, 4], capacity=16).phases
+        126
     """
     capacity = checked.rate("capacity", capacity)
     classes = checked.per_class(sources=sources, on_rate=on_rate, off_rate=off_rate, peak=peak)
@@ -59,9 +89,21 @@ def superposition(
     """Independent Markov sources on one link.
 
     Args:
-        generators, rates: For each kind of source, its generator and its rate in each state.
+        generators: For each kind of source, its generator.
+        rates: For each kind, its rate in each state.
+        capacity: The link's service rate.
         copies: How many sources there are of each kind. Identical sources are lumped, even if
             they are listed apart: n copies with m states take C(n + m − 1, n) phases, not mⁿ.
+        buffer: The largest level, or None for no limit.
+
+    Raises:
+        InputError: An argument is negative, not a number, or of the wrong length.
+        ResourceError: The model would have too many phases to build.
+
+    Example:
+        >>> scenes = [[-1, 1, 0], [1, -2, 1], [0, 1, -1]]
+        >>> lf.models.superposition([scenes], [[1, 2, 6]], capacity=60, copies=16).phases
+        153
     """
     capacity = checked.rate("capacity", capacity)
     if not all(isinstance(argument, list | tuple) for argument in (generators, rates)):

@@ -44,7 +44,6 @@ def tail(
         InputError: `level` is no law, or the tail is zero at every level.
 
     Example:
-        >>> import largefluid as lf
         >>> laws = {c: lf.stationary(lf.models.on_off(1, 1, 1, 2, c)) for c in (1.2, 1.5)}
         >>> lf.plot.tail(laws, target=1e-6).axes[0].get_yscale()
         'log'
@@ -92,7 +91,6 @@ def convergence(solution: Any, *, path: File = None, ax: Axes | None = None) -> 
         InputError: There are no steps.
 
     Example:
-        >>> import largefluid as lf
         >>> result = lf.solve(lf.models.on_off(1, 1, 1, 2, 1.5))
         >>> lf.plot.convergence(result).axes[0].get_xlabel()
         'step'
@@ -133,7 +131,6 @@ def elasticities(
         InputError: `values` is empty, or does not map names to numbers.
 
     Example:
-        >>> import largefluid as lf
         >>> figure = lf.plot.elasticities({"peak": 12.0, "capacity": -14.5})
         >>> [label.get_text() for label in figure.axes[0].get_yticklabels()]
         ['capacity', 'peak']
@@ -181,7 +178,6 @@ def over_time(
         InputError: A curve does not have one number for each time.
 
     Example:
-        >>> import largefluid as lf
         >>> figure = lf.plot.over_time([1, 2, 3], {"P(level > 5)": [1e-12, 1e-9, 1e-4]})
         >>> figure.axes[0].get_yscale()
         'log'

@@ -52,7 +52,6 @@ def curve(
         InputError: A column is missing, or does not hold numbers.
 
     Example:
-        >>> import largefluid as lf
         >>> source = {"sources": 1, "on_rate": 1, "off_rate": 1, "peak": 2}
         >>> table = lf.sweep(lf.models.on_off, {"capacity": [1.1, 1.5]}, fixed=source)
         >>> len(lf.plot.curve(table, "capacity", ["mean", "p_empty"], target={"mean": 1}).axes)
@@ -128,7 +127,6 @@ def heatmap(
         InputError: A column is missing or does not hold numbers, or a third parameter varies.
 
     Example:
-        >>> import largefluid as lf
         >>> source = {"sources": 1, "on_rate": 1, "off_rate": 1}
         >>> grid = {"peak": [2, 2.1], "capacity": [1.1, 1.5]}
         >>> table = lf.sweep(lf.models.on_off, grid, fixed=source)

@@ -41,12 +41,21 @@ def simulate(
     """Simulate the queue, to check a model or a result by other means than the solver's.
 
     Args:
+        model: A `FluidModel` or a `RegimeModel`.
         paths: Independent replications. For Ψ, the excursions from each rising phase.
         events: Jumps and arrivals at an edge that are recorded on each path. For Ψ, the most that
             an excursion may take. This bounds the work, whatever the drift.
         warmup: Events that are discarded first. By default, half of `events`.
         seed: The same seed gives the same estimates, in whatever order they are asked for.
         confidence: The probability that an interval holds its true value.
+
+    Raises:
+        InputError: A setting is out of range.
+
+    Example:
+        >>> model = lf.FluidModel([[-2, 2], [1, -1]], [1, -1])
+        >>> 2 / 3 in lf.simulate(model, seed=1).mean()
+        True
     """
     paths, events = _whole(paths, "paths", _FEWEST_PATHS), _whole(events, "events", 4)
     warmup = events // 2 if warmup is None else _whole(warmup, "warmup", 0)

@@ -56,7 +56,6 @@ def sweep(
         StoreError: `out` is in use, or holds something other than a sweep.
 
     Example:
-        >>> import largefluid as lf
         >>> source = {"sources": 1, "on_rate": 1, "off_rate": 1, "peak": 2}
         >>> table = lf.sweep(lf.models.on_off, {"capacity": [0.5, 1.5]}, fixed=source)
         >>> table["status"].tolist(), table["mean"].round(6).tolist()
@@ -92,7 +91,7 @@ def load_sweep(folder: str | os.PathLike[str]) -> DataFrame:
         StoreError: Its journal is damaged, or from a later release.
 
     Example:
-        >>> import tempfile, largefluid as lf
+        >>> import tempfile
         >>> source = {"sources": 1, "on_rate": 1, "off_rate": 1, "peak": 2}
         >>> with tempfile.TemporaryDirectory() as out:
         ...     _ = lf.sweep(lf.models.on_off, {"capacity": [0.5, 1.5]}, out=out, fixed=source)

@@ -1,6 +1,8 @@
 """The series and QBDs by which Bean, Nguyen and Poloni explain doubling.
 
 Everything here is dense and runs in this process. docs/doubling.md gives the paper's letters.
+The examples assume `from largefluid import theory`, and that `model` is
+`lf.FluidModel([[-2, 2], [1, -1]], [1, -1])`.
 """
 
 from .matrices import Matrices

@@ -19,14 +19,23 @@ class Matrices:
     """The paper's matrices for one model and one pair of rates, each computed when first read.
 
     Args:
+        model: A model with a rising and a falling phase, and no variances.
         lam: λ, at least the rate per unit of level at which any rising phase is left.
         mu: μ, the same for the falling phases. Both default to the smallest; one may be infinite.
 
     Attributes:
         T: The generator after censoring and rescaling to rates ±1, rising phases first.
-        psi, deficit: Ψ and 1 − Ψ·1.
+        psi: Ψ.
+        deficit: 1 − Ψ·1.
         ascent: The phase during the first ascent, as a function of the level. Its generator is T₊₊.
         descent: The phase at each new low of the level. Its generator is U.
+
+    Raises:
+        InputError: The model does not qualify, or a clock is too slow for it.
+
+    Example:
+        >>> theory.Matrices(model).K.round(12)
+        array([[-1.]])
     """
 
     def __init__(

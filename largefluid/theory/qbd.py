@@ -20,8 +20,17 @@ class QBD:
     """A Markov chain on levels and phases whose level changes by at most one a move.
 
     Args:
-        down, same, up: The probabilities of a move, from phase to phase, by its change of level.
+        down: The probabilities of a move to the level below, from phase to phase.
+        same: Those of a move within the level.
+        up: Those of a move to the level above.
         lost: The probability that the chain is killed instead. By default, what the rows lack.
+
+    Raises:
+        InputError: The blocks are not square and of one size, or their rows do not sum to one.
+
+    Example:
+        >>> theory.QBD([[0.2]], [[0.4]], [[0.4]]).G.round(12)
+        array([[0.5]])
     """
 
     def __init__(self, down: Any, same: Any, up: Any, lost: Any = None) -> None:
@@ -34,6 +43,7 @@ class QBD:
         """G by cyclic ("cr") or logarithmic ("lr") reduction.
 
         Args:
+            method: Which of the two.
             entrywise: Go on until every entry above 1e-100 has a small relative error.
             report: Called after each step with its number and a bound on what G's rows lack.
         """

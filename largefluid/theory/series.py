@@ -24,7 +24,21 @@ from .qbd import QBD
 def alternating_series(
     model: FluidModel, terms: int, *, lam: float | None = None, mu: float | None = None
 ) -> Array:
-    """The sum of Qᵐ (I − T₊₊/μ)⁻¹ (T₊₋W/λ + T₊₋/μ) Wᵐ over m < `terms`."""
+    """The sum of Qᵐ (I − T₊₊/μ)⁻¹ (T₊₋W/λ + T₊₋/μ) Wᵐ over m < `terms`.
+
+    Args:
+        model: A model with a rising and a falling phase, and no variances.
+        terms: How many to add up.
+        lam: λ, the rate of the ascent's clock. By default it is the smallest that is valid.
+        mu: μ, the rate of the descent's clock. By default it is the smallest that is valid.
+
+    Raises:
+        InputError: The model does not qualify, or a clock is too slow for it.
+
+    Example:
+        >>> theory.alternating_series(model, terms=5).round(4)
+        array([[1.]])
+    """
     _check(terms)
     m = Matrices(model, lam=lam, mu=mu)
     turn = m.ascent.observed(m.mu) @ m.T[m.queue.rising, m.queue.falling]
@@ -36,12 +50,38 @@ def alternating_series(
 
 
 def ascent_series(model: FluidModel, terms: int, *, lam: float | None = None) -> Array:
-    """The sum of (I + T₊₊/λ)ᵏ (T₊₋/λ) (I − U/λ)⁻ᵏ⁻¹ over k < `terms`: the case μ = ∞."""
+    """The sum of (I + T₊₊/λ)ᵏ (T₊₋/λ) (I − U/λ)⁻ᵏ⁻¹ over k < `terms`: the case μ = ∞.
+
+    Args:
+        model: A model with a rising and a falling phase, and no variances.
+        terms: How many to add up.
+        lam: λ, the rate of the ascent's clock. By default it is the smallest that is valid.
+
+    Raises:
+        InputError: The model does not qualify, or a clock is too slow for it.
+
+    Example:
+        >>> theory.ascent_series(model, terms=5).round(4)
+        array([[1.]])
+    """
     return alternating_series(model, terms, lam=lam, mu=math.inf)
 
 
 def descent_series(model: FluidModel, terms: int, *, mu: float | None = None) -> Array:
-    """The sum of (I − T₊₊/μ)⁻ⁿ⁻¹ (T₊₋/μ) (I + U/μ)ⁿ over n < `terms`: the case λ = ∞."""
+    """The sum of (I − T₊₊/μ)⁻ⁿ⁻¹ (T₊₋/μ) (I + U/μ)ⁿ over n < `terms`: the case λ = ∞.
+
+    Args:
+        model: A model with a rising and a falling phase, and no variances.
+        terms: How many to add up.
+        mu: μ, the rate of the descent's clock. By default it is the smallest that is valid.
+
+    Raises:
+        InputError: The model does not qualify, or a clock is too slow for it.
+
+    Example:
+        >>> theory.descent_series(model, terms=5).round(4)
+        array([[0.9959]])
+    """
     return alternating_series(model, terms, lam=math.inf, mu=mu)
 
 
@@ -51,6 +91,19 @@ def double_sum(
     """The sum of γₖₙ (I + T₊₊/λ)ᵏ (T₊₋/λ) (I + U/μ)ⁿ over k, n < `terms`.
 
     γₖₙ is the probability that μ's clock ticks n times before λ's has ticked k + 1 times.
+
+    Args:
+        model: A model with a rising and a falling phase, and no variances.
+        terms: How many to add up.
+        lam: λ, the rate of the ascent's clock. By default it is the smallest that is valid.
+        mu: μ, the rate of the descent's clock. By default it is the smallest that is valid.
+
+    Raises:
+        InputError: The model does not qualify, or a clock is too slow for it.
+
+    Example:
+        >>> theory.double_sum(model, terms=5).round(4)
+        array([[0.9959]])
     """
     from scipy.stats import nbinom  # Slow to import, and needed only here.
 
@@ -72,7 +125,20 @@ def double_sum(
 def alternating_series_qbd(
     model: FluidModel, *, lam: float | None = None, mu: float | None = None
 ) -> QBD:
-    """The paper's C: it climbs by Q, turns once, and comes down by W. Its G is [0 Ψ; 0 W]."""
+    """The paper's C: it climbs by Q, turns once, and comes down by W. Its G is [0 Ψ; 0 W].
+
+    Args:
+        model: A model with a rising and a falling phase, and no variances.
+        lam: λ, the rate of the ascent's clock. By default it is the smallest that is valid.
+        mu: μ, the rate of the descent's clock. By default it is the smallest that is valid.
+
+    Raises:
+        InputError: The model does not qualify, or a clock is too slow for it.
+
+    Example:
+        >>> theory.alternating_series_qbd(model).G[0].round(4)
+        array([0., 1.])
+    """
     m = Matrices(model, lam=lam, mu=mu)
     rising, falling = m.queue.rising, m.queue.falling
     wait = m.ascent.observed(m.mu)
@@ -87,12 +153,36 @@ def alternating_series_qbd(
 
 
 def ascent_series_qbd(model: FluidModel, *, lam: float | None = None) -> QBD:
-    """The paper's A, which is C with μ = ∞. Its G is [0 Ψ; 0 (I − U/λ)⁻¹]."""
+    """The paper's A, which is C with μ = ∞. Its G is [0 Ψ; 0 (I − U/λ)⁻¹].
+
+    Args:
+        model: A model with a rising and a falling phase, and no variances.
+        lam: λ, the rate of the ascent's clock. By default it is the smallest that is valid.
+
+    Raises:
+        InputError: The model does not qualify, or a clock is too slow for it.
+
+    Example:
+        >>> theory.ascent_series_qbd(model).G[0].round(4)
+        array([0., 1.])
+    """
     return alternating_series_qbd(model, lam=lam, mu=math.inf)
 
 
 def descent_series_qbd(model: FluidModel, *, mu: float | None = None) -> QBD:
-    """The paper's B, which is C with λ = ∞. Its G is [0 Ψ; 0 I + U/μ]."""
+    """The paper's B, which is C with λ = ∞. Its G is [0 Ψ; 0 I + U/μ].
+
+    Args:
+        model: A model with a rising and a falling phase, and no variances.
+        mu: μ, the rate of the descent's clock. By default it is the smallest that is valid.
+
+    Raises:
+        InputError: The model does not qualify, or a clock is too slow for it.
+
+    Example:
+        >>> theory.descent_series_qbd(model).G[0].round(4)
+        array([0., 1.])
+    """
     return alternating_series_qbd(model, lam=math.inf, mu=mu)
 
 

@@ -20,28 +20,89 @@ from .unit import UnitQueue
 
 
 def two_clock_qbd(model: FluidModel, *, lam: float | None = None, mu: float | None = None) -> QBD:
-    """The paper's C′, which underlies doubling. Its G is [0 Ψ; 0 W]."""
+    """The paper's C′, which underlies doubling. Its G is [0 Ψ; 0 W].
+
+    Args:
+        model: A model with a rising and a falling phase, and no variances.
+        lam: λ, the rate of the ascent's clock. By default it is the smallest that is valid.
+        mu: μ, the rate of the descent's clock. By default it is the smallest that is valid.
+
+    Raises:
+        InputError: The model does not qualify, or a clock is too slow for it.
+
+    Example:
+        >>> theory.two_clock_qbd(model).G[0].round(4)
+        array([0., 1.])
+    """
     queue = UnitQueue(model)
     return QBD(*two_clocks(queue, *queue.clocks(lam, mu, every_phase=True)))
 
 
 def lazy_ahn_ramaswami_qbd(model: FluidModel, *, lam: float | None = None) -> QBD:
-    """The paper's A′, which is C′ with μ = ∞. Its G is [0 Ψ; 0 (I − U/λ)⁻¹]."""
+    """The paper's A′, which is C′ with μ = ∞. Its G is [0 Ψ; 0 (I − U/λ)⁻¹].
+
+    Args:
+        model: A model with a rising and a falling phase, and no variances.
+        lam: λ, the rate of the ascent's clock. By default it is the smallest that is valid.
+
+    Raises:
+        InputError: The model does not qualify, or a clock is too slow for it.
+
+    Example:
+        >>> theory.lazy_ahn_ramaswami_qbd(model).G[0].round(4)
+        array([0., 1.])
+    """
     return two_clock_qbd(model, lam=lam, mu=math.inf)
 
 
 def lazy_da_silva_soares_latouche_qbd(model: FluidModel, *, mu: float | None = None) -> QBD:
-    """The paper's B′, which is C′ with λ = ∞. Its G is [0 Ψ; 0 I + U/μ]."""
+    """The paper's B′, which is C′ with λ = ∞. Its G is [0 Ψ; 0 I + U/μ].
+
+    Args:
+        model: A model with a rising and a falling phase, and no variances.
+        mu: μ, the rate of the descent's clock. By default it is the smallest that is valid.
+
+    Raises:
+        InputError: The model does not qualify, or a clock is too slow for it.
+
+    Example:
+        >>> theory.lazy_da_silva_soares_latouche_qbd(model).G[0].round(4)
+        array([0., 1.])
+    """
     return two_clock_qbd(model, lam=math.inf, mu=mu)
 
 
 def ahn_ramaswami_qbd(model: FluidModel, *, lam: float | None = None) -> QBD:
-    """The paper's Δ: A′ without the idle half of the moves from rising phases."""
+    """The paper's Δ: A′ without the idle half of the moves from rising phases.
+
+    Args:
+        model: A model with a rising and a falling phase, and no variances.
+        lam: λ, the rate of the ascent's clock. By default it is the smallest that is valid.
+
+    Raises:
+        InputError: The model does not qualify, or a clock is too slow for it.
+
+    Example:
+        >>> theory.ahn_ramaswami_qbd(model).G[0].round(4)
+        array([0., 1.])
+    """
     return _hurried(lazy_ahn_ramaswami_qbd(model, lam=lam), slice(0, model.rising.size))
 
 
 def da_silva_soares_latouche_qbd(model: FluidModel, *, mu: float | None = None) -> QBD:
-    """The paper's Θ: B′ without the idle half of the moves from falling phases."""
+    """The paper's Θ: B′ without the idle half of the moves from falling phases.
+
+    Args:
+        model: A model with a rising and a falling phase, and no variances.
+        mu: μ, the rate of the descent's clock. By default it is the smallest that is valid.
+
+    Raises:
+        InputError: The model does not qualify, or a clock is too slow for it.
+
+    Example:
+        >>> theory.da_silva_soares_latouche_qbd(model).G[0].round(4)
+        array([0., 1.])
+    """
     return _hurried(lazy_da_silva_soares_latouche_qbd(model, mu=mu), slice(model.rising.size, None))
 
 
@@ -50,6 +111,18 @@ def mid_level_qbd(model: FluidModel, *, lam: float | None = None, mu: float | No
 
     Its blocks down = [0 0; 0 F], same = [0 G; H 0] and up = [E 0; 0 0] hold the start of
     doubling with α = 1/μ and β = 1/λ. Only the rising phases bound λ, and only the falling ones μ.
+
+    Args:
+        model: A model with a rising and a falling phase, and no variances.
+        lam: λ, the rate of the ascent's clock. By default it is the smallest that is valid.
+        mu: μ, the rate of the descent's clock. By default it is the smallest that is valid.
+
+    Raises:
+        InputError: The model does not qualify, or a clock is too slow for it.
+
+    Example:
+        >>> theory.mid_level_qbd(model).G[0].round(4)
+        array([0., 1.])
     """
     queue = UnitQueue(model)
     walk = level_changes(two_clocks(queue, *queue.clocks(lam, mu)))
