@@ -24,7 +24,7 @@ from ..solvers.galerkin.costs import ROUTE as GALERKIN
 from ..solvers.galerkin.costs import Forecast
 from ..solvers.options import Options
 from ..solvers.problem import Problem
-from ..tolerances import SMALLEST_ENTRY, TINY, TRANSFORM_TOLERANCE
+from ..tolerances import EPS, SMALLEST_ENTRY, TINY, TRANSFORM_TOLERANCE
 from .distribution import Measured, measure, scattered
 from .distribution import numbers as as_numbers
 from .laplace.course import Transformed
@@ -101,7 +101,7 @@ class Transient(Measured):
         """E[level^order]."""
         if not isinstance(order, int | np.integer) or not 0 <= order <= 20:
             raise InputError(f"A moment's order is a whole number from 0 to 20, not {order!r}.")
-        return self._shaped(self._moment(int(order), self._tolerance.relative), ())
+        return self._shaped(self._noticed(self._moment(int(order)), math.inf), ())
 
     @measure
     def mean(self) -> Inexact:
@@ -111,21 +111,15 @@ class Transient(Measured):
     @measure
     def var(self) -> Inexact:
         """The variance of the level."""
-        wanted = self._tolerance.relative
-        for _ in range(2):
-            first, second = (self._moment(order, wanted) for order in (1, 2))
-            found = second - first * first
-            if np.all(found.error <= self._tolerance.relative * found.value + SMALLEST_ENTRY):
-                return self._shaped(found.clipped(), ())
-            share: Any = np.min(
-                found.value / np.maximum(second.value, SMALLEST_ENTRY),
-                where=self._all > 0,
-                initial=1,
+        first, rtol = self._start.level, self._tolerance.relative
+        shift = self._moment(1, first, Tolerance(rtol, rtol * self._unit))
+        off_centre = shift.error + EPS * first * (shift.value != 0)
+        found = self._moment(2, first + shift.value).plus_errors(route=off_centre**2)
+        if not np.all(found.error <= self._for_moment(2).of(found.value)):
+            raise AccuracyError(
+                "The variance is lost beside the square of the mean. Try another rtol, and atol."
             )
-            wanted *= max(float(share), 1e-6) / 3
-        raise AccuracyError(
-            "The variance is lost beside the square of the mean. Ask for a larger rtol."
-        )
+        return self._shaped(self._noticed(found, math.inf), ())
 
     @measure
     def std(self) -> Inexact:
@@ -146,9 +140,7 @@ class Transient(Measured):
         if target == first:
             is_there = model.rates <= 0 if target == 0 else np.ones(model.phases, bool)
             at_once, start = float(start.law @ is_there), replace(start, law=start.law * ~is_there)
-        wanted = (
-            (start.range(self._times)[0] <= 0) & start.law.any() & (start.model.rates < 0).any()
-        )
+        wanted = start.passes(0.0, True, True, self._times)[0][:, 0] & start.law.any()
         found = self._asked(
             lambda course: course.passage(start, wanted, self._tolerance), wanted, self._tolerance
         )
@@ -158,36 +150,42 @@ class Transient(Measured):
         when = f"{self._all.size} times" if np.ndim(self.t) else f"time {self.t:g}"
         return f"<Transient: the level at {when}, from {self._start.level:g}>"
 
-    def _moment(self, order: int, rtol: float) -> Inexact:
-        first, model = self._start.level**order, self._start.model
+    @cached_property
+    def _unit(self) -> float:
+        """The level that one stay in a phase gains."""
+        model = self._start.model
         jump = np.abs(model.rates) / np.maximum(model.outflow, 1 / self._all.max(initial=TINY))
-        unit = min(np.median(jump[jump > 0]) if jump.any() else 0.0, self._start.top)
-        tolerance = Tolerance(rtol, min(self._tolerance.absolute, rtol) * unit**order)
-        lowest, highest = self._start.range(self._times)
-        moves = order > 0 and (np.maximum(lowest, 0) < np.minimum(highest, self._start.top)).any()
-        if not moves:
-            return Inexact(np.full(self._all.size, first))
+        return min(float(np.median(jump[jump > 0])) if jump.any() else 0.0, self._start.top)
+
+    def _for_moment(self, order: int) -> Tolerance:
+        rtol, atol = self._tolerance
+        return Tolerance(rtol, min(atol, rtol) * np.float64(self._unit) ** order)
+
+    def _moment(self, order: int, centre: Any = 0.0, aim: Tolerance | None = None) -> Inexact:
+        start, centres = self._start, np.broadcast_to(centre, self._all.shape)
+        first, tolerance = (start.level - centres) ** order, aim or self._for_moment(order)
+        c = start.model.rates
+        moves = (c.min() < 0 < start.level) or (c.max() > 0 and start.level < start.top)
+        if not (order and moves):
+            return Inexact(first)
         found = self._asked(
-            lambda course: course.moment(order, tolerance), self._times > 0, tolerance
+            lambda course: course.moment(order, centres[self._all > 0], tolerance),
+            self._times > 0,
+            tolerance,
         )
-        return self._noticed(self._with_start(found, first), math.inf)
+        return self._with_start(found, first)
 
     def _probability(self, x: npt.ArrayLike, is_tail: bool, counts_top: bool = False) -> Inexact:
         """A route gives the side that lies away from the start, which is the smaller at first."""
         start, given = self._start, as_numbers(x, "A level")
         levels = given.ravel()
         is_over = (levels >= start.top) & ~(counts_top & np.isfinite(levels))
-        is_head, (lowest, highest) = (
-            start.is_above(levels) & ~is_over,
-            start.range(self._times[:, None]),
-        )
-        if counts_top:
-            wanted = np.where(is_head, lowest < levels, levels <= highest)
-        else:
-            wanted = np.where(is_head, lowest <= levels, levels < highest)
-        wanted &= (levels >= 0) & ~is_over
+        is_head = start.is_above(levels) & ~is_over
+        some, every = start.passes(levels, is_head, is_head != counts_top, self._times)
+        wanted, every = (mask & (levels >= 0) & ~is_over for mask in (some & ~every, every))
         columns = np.flatnonzero(wanted.any(axis=0))
         is_other = is_head == is_tail
+        fixed = (is_other != every).astype(float)
         # A complement needs no digits of its own.
         absolute = max(
             self._tolerance.absolute, self._tolerance.relative / 100 * is_other[columns].all()
@@ -196,9 +194,8 @@ class Transient(Measured):
 
         def question(course: Course) -> Inexact:
             found = course.beyond(levels[columns], wanted[:, columns], aim)
-            return found * np.where(is_other[columns], -1, 1) + is_other[columns]
+            return found * np.where(is_other[columns], -1, 1) + fixed[:, columns]
 
-        fixed = np.tile(is_other.astype(float), (self._times.size, 1))
         parts = (
             [(np.s_[:, columns], self._asked(question, wanted, self._tolerance))]
             if columns.size
@@ -218,18 +215,25 @@ class Transient(Measured):
                 self.route = course.route
                 return found
             k = np.unravel_index(misses.argmax(), misses.shape)
-            when = self._times[k[0]]
+            when = float(self._times[k[0]])
             raise AccuracyError(
                 f"By {course.route}, a value of {found.value[k]:.3g} at time {when:g} has "
-                f"an estimated error of {found.error[k]:.1e}. The law is not smooth where paths "
-                "with few jumps lead, so early times and levels near those converge slowly, as "
-                "does a stiff model. Ask for a larger rtol and atol, or move the time or the level."
+                f"an estimated error of {found.error[k]:.1e}. {self._cause(when)} Ask for a "
+                "larger rtol and atol, or move the time or the level."
             )
 
         if not wanted.any():
             return Inexact(np.zeros(wanted.shape))
         # Each question begins with the fastest route, as one hard value says nothing of the next.
         return Choice("the law at time t", self._options, self._routes).answer(accurate)
+
+    def _cause(self, t: float) -> str:
+        if EPS * (stays := t * self._start.model.outflow.max()) > self._tolerance.relative / 100:
+            return f"That time is {stays:.0e} of the shortest stays, so rounding takes its digits."
+        return (
+            "The law is not smooth where paths with few jumps lead, so early times and levels near "
+            "those converge slowly, as does a stiff model."
+        )
 
     def _with_start(self, found: Inexact, first: Any) -> Inexact:
         """With the rows for time zero."""
@@ -303,6 +307,8 @@ class _ByGalerkin(_CourseRoute):
             return f"The method {self.options.method} was asked for."
         if self.options.method == "auto" and self.phases <= _FEW:
             return "The model is too small."
+        if not self.start.model.transitions.nnz:
+            return "The phase never changes."
         return None
 
     def cost(self, machine: Machine) -> Cost:

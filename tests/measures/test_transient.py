@@ -11,6 +11,7 @@ from scipy.special import ive
 from scipy.stats import binom, poisson
 
 import largefluid as lf
+from largefluid.measures.laplace import killed
 
 TELEGRAPH = lf.FluidModel([[-1, 1], [1, -1]], [1, -1])
 
@@ -64,6 +65,44 @@ def test_on_a_jump_it_is_right_and_beside_one_right_or_refused():
             assert found == pytest.approx(time_in_first_phase(1, 2, 2, 2 - gap / 2), abs=1e-6)
 
 
+def test_rounding_does_not_move_a_level_off_its_jump():
+    for t, level, rate, end in [(2, 0.1, 0.1, 0.3), (3, 1, -0.3, 0.1), (3, 10.3, -0.1, 10)]:
+        law = lf.transient(lf.FluidModel([[-1, 1], [0, 0]], [rate, 0]), t, level=level, phase=0)
+        assert law.reach_probability(end) == pytest.approx(math.exp(-t), abs=1e-6)
+        assert law.cdf(end) == pytest.approx(1 if rate > 0 else math.exp(-t), abs=1e-6)
+    law = lf.transient(lf.FluidModel([[-1, 1], [0, 0]], [-0.3, 0]), 3, level=0.9, phase=0)
+    assert law.p_empty == pytest.approx(math.exp(-3), abs=1e-6) and law.atoms == {}
+
+
+def test_beside_a_kink_the_error_is_never_small_by_chance():
+    model = lf.FluidModel([[-1, 1], [2, -2]], [1, 0])
+    law, gaps = lf.transient(model, 1.0, phase=0, atol=1e-4), np.geomspace(1e-3, 3e-2, 12)
+    for x in 1 - gaps:
+        assert law.sf(x) == pytest.approx(time_in_first_phase(1, 2, 1, x), rel=law.error("sf", x))
+
+
+@pytest.mark.parametrize("rate", [1, -1])
+def test_moments_are_right_as_the_first_path_meets_a_wall(rate):
+    model = lf.FluidModel([[-1, 1], [0, 0]], [rate, 0], buffer=2.0)
+    law = lf.transient(model, [1, 1.0001], level=1.0, phase=0)
+    mean, square = 1 - 1 / math.e, 2 - 4 / math.e  # of the first stay, cut off at 1
+    assert law.mean() == pytest.approx([1 + rate * mean] * 2, rel=1e-6)
+    assert law.var() == pytest.approx([square - mean**2] * 2, rel=1e-6)
+
+
+def test_the_variance_keeps_its_digits_beside_a_large_mean():
+    t = 1e-3
+    law = lf.transient(TELEGRAPH, t, level=50.0, phase=0, rtol=1e-6)
+    assert law.var() == pytest.approx(4 * t**3 / 3 - 2 * t**4 + 28 * t**5 / 15, rel=1e-6, abs=0)
+    drifting = lf.transient(lf.FluidModel([[-1, 1], [1, -1]], [3, 1]), 1e4)
+    assert drifting.var() == pytest.approx(1e4 - 0.5, rel=1e-6)
+
+
+def test_a_far_start_is_forgotten():
+    law = lf.transient(lf.FluidModel([[-2, 2], [1, -1]], [1, -1]), 1e4, level=1000.0)
+    assert law.mean() == pytest.approx(2 / 3, rel=1e-6)
+
+
 @pytest.mark.parametrize(("load", "buffer"), [(0.5, None), (1.0, 3.0), (1.6, 2.0)])
 def test_it_settles_into_the_stationary_law(load, buffer):
     model = random_model(2, 6, load, resting=1, buffer=buffer)
@@ -107,6 +146,38 @@ def test_the_sparse_route_agrees_with_the_dense_one(buffer, level):
     ):
         assert ask(sparse) == pytest.approx(ask(dense), abs=1e-6) and sparse.route == "galerkin"
     assert sparse.mean() == pytest.approx(dense.mean(), rel=2e-6)
+
+
+def test_on_a_cluster_both_routes_give_the_same(client, monkeypatch):
+    monkeypatch.setattr(killed, "_BATCH_BYTES", 3e4)  # so that a small model's samples are shared
+    model = random_model(1, 8, 0.9, resting=1, buffer=3.0)
+    here = lf.transient(model, 60.0, level=1.0, phase=3)
+    for method, route in (("adda", "transforms"), ("galerkin", "galerkin")):
+        there = lf.transient(model, 60.0, level=1.0, phase=3, method=method, client=client)
+        for ask in (lambda law: law.sf(2), lambda law: law.mean()):
+            assert ask(there) == pytest.approx(ask(here), abs=1e-6) and there.route == route
+
+
+def test_the_sparse_route_leaves_a_small_jump_to_the_dense_one():
+    # The third phase is rare and slow, and has just brought the level to 3.
+    model = lf.FluidModel([[-2, 2, 0], [1, -1, 0], [0, 0.01, -0.01]], [1, -1, -0.01], buffer=4.0)
+    start = {"level": 4.0, "phase": [1 - 1e-5, 0, 1e-5]}
+    dense, sparse = (lf.transient(model, 100.0, **start, method=m) for m in ("adda", "galerkin"))
+    expected = dense.reach_probability(3.001)
+    assert sparse.reach_probability(3.001) == pytest.approx(expected, abs=1e-6)
+
+
+def test_the_sparse_route_allows_for_a_kink_that_all_its_runs_blur():
+    generator = [[-4, 1, 0, 3], [3, -4, 1, 0], [1, 0, -2, 1], [1, 1, 0.5, -2.5]]
+    model = lf.FluidModel(generator, [0, 1, 2, -1], buffer=3.0)
+    sparse = lf.transient(model, 2.0, phase=0, atol=1e-3, method="galerkin")
+    miss = sparse.reach_probability(2) / lf.transient(model, 2.0, phase=0).reach_probability(2) - 1
+    assert 5 * abs(miss) < sparse.error("reach_probability", 2) and sparse.route == "galerkin"
+
+
+def test_the_sparse_route_leaves_a_phase_that_never_changes():
+    law = lf.transient(lf.FluidModel([[0]], [1]), 2.0, method="galerkin")
+    assert law.mean() == pytest.approx(2) and law.p_empty == 0
 
 
 def test_the_transform_takes_complex_s():

@@ -21,6 +21,8 @@ from ..start import Course, Start
 from .inversion import Inversion, Jumps, Tolerance, most_terms
 from .killed import ROUTE, Killed, Queue, Sampler, exponential, integrals
 
+_HORIZON = 8.0  # times the last time: what happens later is damped away
+
 
 class Wave(NamedTuple):
     """Flows that fade upwards (side 0) or downwards (side 1) from a level, over some length."""
@@ -98,18 +100,14 @@ def _probabilities(start: Start, levels: Array, queue: Killed) -> Any:
     return found * np.where(is_head, -1, 1)
 
 
-def _moment(start: Start, order: int, queue: Killed) -> Any:
-    """Of E[level^order] less its value at the start."""
-    found = np.zeros((queue.s.size, 1, 1), complex)
+def _moments(start: Start, order: int, centres: Array, queue: Killed) -> Any:
+    """Of E[(level − centre)^order] less its value at the start."""
+    found = np.zeros((queue.s.size, 1, centres.size), complex)
     for wave, total in _tail_waves(start, queue):
-        powers = binomial_shift(wave.origin, order - 1)[:, -1] * (1 - 2 * wave.side) ** np.arange(
-            order
-        )
-        found += (
-            wave.flows
-            @ integrals(queue.K[wave.side], wave.length, total, order - 1)
-            @ powers[:, None]
-        )
+        powers = np.array([binomial_shift(wave.origin - x, order - 1)[:, -1] for x in centres])
+        powers *= (1 - 2 * wave.side) ** np.arange(order)
+        columns = integrals(queue.K[wave.side], wave.length, total, order - 1)
+        found += wave.flows @ columns @ powers.T
     return order * found[:, 0]
 
 
@@ -135,22 +133,33 @@ class Transformed(Course):
             transform, [self._jumps(self.start, x) for x in levels], wanted, tolerance
         )
 
-    def moment(self, order: int, tolerance: Tolerance) -> Inexact:
-        first, question = self.start.level**order, partial(_moment, self.start, order)
-        return self._inverted(
-            lambda s, _: self.sampler(question, s) + first / s[:, None],
-            [Jumps(np.zeros(1), np.array([first]))],
-            np.ones((self.times.size, 1), bool),
-            tolerance,
-        )[:, 0]
+    def moment(self, order: int, centres: Array, tolerance: Tolerance) -> Inexact:
+        """Its slope jumps when a path that keeps its first rate comes to a wall."""
+        start, c = self.start, self.start.model.rates
+        walls, (centres, index) = np.where(c > 0, start.top, 0), np.unique(centres, False, True)
+        times = start.arrival(walls, np.abs(c), self.times)
+        stops = (times > 0) & (times < _HORIZON * self.times.max())
+        flows = (c * start.unchanged(np.where(stops, times, 0)))[stops]
+        first = (start.level - centres) ** order
+
+        def transform(s: Any, columns: Indices) -> Any:
+            return self.sampler(partial(_moments, start, order, centres[columns]), s)
+
+        slopes = -order * flows * (walls[stops] - centres[:, None]) ** (order - 1)
+        jumps = [
+            Jumps(times[stops], 0 * flows, slopes=row, first=value)
+            for row, value in zip(slopes, first, strict=True)
+        ]
+        wanted = index[:, None] == np.arange(centres.size)
+        return self._inverted(transform, jumps, wanted, tolerance)[np.arange(index.size), index]
 
     def passage(self, start: Start, wanted: Any, tolerance: Tolerance) -> Inexact:
         is_same = np.array_equal(start.model.rates, self.start.model.rates)
         sampler = self.sampler if is_same else self._sampler(start)
-        times, heights, _, kinks = self._jumps(start, 0.0, is_passage=True)
+        jumps = self._jumps(start, 0.0, is_passage=True)._replace(is_prompt=True)
         return self._inverted(
             lambda s, _: sampler(partial(_passage, start), s),
-            [Jumps(times, heights, True, kinks)],
+            [jumps],
             wanted[:, None],
             tolerance,
         )[:, 0]
@@ -173,14 +182,13 @@ class Transformed(Course):
         lost = 8 * EPS * model.outflow.max() * self.times[:, None] * np.abs(found.value)
         return found.plus_errors(route=lost)
 
-    @staticmethod
-    def _jumps(start: Start, x: float, is_passage: bool = False) -> Jumps:
+    def _jumps(self, start: Start, x: float, is_passage: bool = False) -> Jumps:
         """A path that keeps its first rate crosses x at a fixed time."""
         c, gap = start.model.rates, x - start.level
         is_head = is_passage or bool(start.is_above(np.array(x)))
-        crosses = c < 0 if is_head else c > 0
-        times = np.divide(gap, c, out=np.zeros(c.size), where=crosses)
-        heights = start.unchanged(times) * crosses
+        times = start.arrival(x, -c if is_head else c, self.times)
+        crosses = times < _HORIZON * self.times.max()
+        heights = start.unchanged(np.where(crosses, times, 0)) * crosses
 
         def kinks() -> Array:
             up, down = np.unique(c[c > 0]), -np.unique(c[c < 0])

@@ -6,7 +6,8 @@ wherever the function is smooth, whatever it does elsewhere.
 
 Shorter series show the error of truncation. The even and the odd terms are two rules whose
 aliasing has opposite signs and whose rounding is independent, so their gap shows the rest. A value
-that this leaves too few digits is tried again on the line through its saddle point.
+that this leaves too few digits is tried again on the line through its saddle point, and then on
+lines with less aliasing or less rounding.
 """
 
 from __future__ import annotations
@@ -27,6 +28,8 @@ Transform = Callable[[Any, Indices], Any]  # a row for each s, and a column for 
 _DAMPING = 10.0  # γT for times up to T: aliasing is then e⁻²⁰ in either rule, and e⁻⁴⁰ in both
 _STEEPNESS = 10.4  # of the filter, which is then within 1e-13 of 1 and of 0 at its ends
 _CUTS = (1.0, 0.9, 0.8)
+_SHIFTS = (0.0, 0.07, 0.15)  # spans later: where the two rules are compared, as once may be lucky
+_SPARE_LINES = ((4, 1.6), (1, 1.6))  # multiples of the span and of the damping
 _FEWEST, _USUAL = 48, 400  # terms
 
 
@@ -35,24 +38,36 @@ class Jumps(NamedTuple):
 
     Attributes:
         is_prompt: At the very time of a step, the function has already taken it.
-        kinks: Gives the times at which its slope may jump.
+        kinks: Gives the times at which its slope may jump by an unknown amount.
+        slopes: What its slope gains at each of the `times`, if those are positive.
+        first: A constant that the transform leaves out, as it would only cost digits.
     """
 
     times: Array
     heights: Array
     is_prompt: Any = True
     kinks: Callable[[], Array] = lambda: np.zeros(0)
+    slopes: Any = 0.0
+    first: float = 0.0
 
     def at(self, t: Array) -> Array:
-        t = t[:, None]
-        return ((t > self.times) | ((t == self.times) & self.is_prompt)) @ self.heights
+        """Each ramp fades as it goes on, so that it cannot swamp the function."""
+        since = t[:, None] - self.times
+        found = ((since > 0) | ((since == 0) & self.is_prompt)) @ self.heights + self.first
+        if np.any(self.slopes):
+            found += (since.clip(0) * np.exp(-since.clip(0) / self.times)) @ self.slopes
+        return found
 
     def transform(self, s: Any) -> Any:
-        return np.exp(-np.outer(s, self.times)) @ self.heights / s
+        delays = np.exp(-np.outer(s, self.times))
+        found = delays @ self.heights / s
+        if np.any(self.slopes):
+            found += (delays / (s[:, None] + 1 / self.times) ** 2) @ self.slopes
+        return found
 
     def is_lone_kink(self, t: Array, apart: float) -> Mask:
         gaps = np.abs(t[:, None] - self.kinks())
-        is_there = gaps <= 8 * EPS * t[:, None]
+        is_there = gaps <= 1e-12 * t[:, None]
         return np.logical_and(is_there.any(axis=1), (is_there | (gaps > apart)).all(axis=1))
 
 
@@ -84,14 +99,17 @@ class Inversion:
     def at(self, times: Array, wanted: Mask, anchor: float) -> Inexact:
         """A row for each time, zero where not `wanted`. Times share a line within each octave."""
         value, error = np.zeros(wanted.shape), np.where(wanted, math.inf, 0.0)
+        is_cut_short = np.zeros(wanted.shape, bool)
 
         def improve(span: float, damping: float, entries: Mask) -> None:
             rows, columns = np.flatnonzero(entries.any(axis=1)), np.flatnonzero(entries.any(axis=0))
             place = np.ix_(rows, columns)
-            found, its_error = self._line(span, damping, times[rows], columns, entries[place])
+            found, cut, rest = self._line(span, damping, times[rows], columns, entries[place])
+            its_error = np.nan_to_num(cut + rest, nan=math.inf)
             is_better = entries[place] & (its_error < error[place])
             value[place] = np.where(is_better, found, value[place])
             error[place] = np.where(is_better, its_error, error[place])
+            is_cut_short[place] = np.where(is_better, cut > 10 * rest, is_cut_short[place])
 
         spans = anchor * np.exp2(np.ceil(np.log2(times / anchor)))
         for span in np.unique(spans[wanted.any(axis=1)]):
@@ -104,6 +122,9 @@ class Inversion:
                 best = self._saddles(span, times, is_rough)
                 for damping in np.unique(best[is_rough & (best > _DAMPING)]):
                     improve(span, damping + 0.6 * _DAMPING, is_rough & (best == damping))
+            for longer, stronger in _SPARE_LINES:
+                if (misses := band & ~is_cut_short & ~(error <= self.tolerance.of(value))).any():
+                    improve(longer * span, stronger * _DAMPING, misses)
         return Inexact.within(value, 0, error)
 
     def _saddles(self, span: float, times: Array, entries: Mask) -> Array:
@@ -120,14 +141,13 @@ class Inversion:
         """The abscissa, unless the line would then pass through zero, where transforms cancel."""
         return self.abscissa + 0.6 / span * (abs(self.abscissa * span + _DAMPING) < 0.3)
 
-    def _line(
-        self, span: float, damping: float, t: Array, columns: Indices, wanted: Mask
-    ) -> tuple[Array, Array]:
+    def _line(self, span: float, damping: float, t: Array, columns: Indices, wanted: Mask) -> Array:
+        """The values, their errors of truncation, and their other errors."""
         origin, spacing = self._origin(span), math.pi / (2 * span)
         steps = (
             np.column_stack([self.jumps[j].at(t) for j in columns]) * np.exp(origin * t)[:, None]
         )
-        value, error = np.zeros(wanted.shape), np.full(wanted.shape, math.inf)
+        result = np.zeros((3, *wanted.shape))
         samples, going = np.zeros((0, columns.size), complex), np.arange(columns.size)
         while going.size:
             known, count = len(samples), max(_FEWEST, len(samples) * 3 // 2)
@@ -147,12 +167,12 @@ class Inversion:
                 )
             found += steps[:, going]
             rest += 4 * EPS * np.abs(steps[:, going])
-            value[:, going], error[:, going] = found, np.nan_to_num(cut + rest, nan=math.inf)
+            result[:, :, going] = found, cut, rest
             aim = self.tolerance if count > self.most / 8 else Tolerance(self.tolerance.relative)
             goes_on = (wanted[:, going] & (cut + rest > aim.of(found)) & (cut > rest)).any(axis=0)
             goes_on &= count < self.most
             samples, going = samples[:, goes_on], going[goes_on]
-        return value, error
+        return result
 
 
 class _Series:
@@ -164,15 +184,20 @@ class _Series:
         self.factor_twice = self.factor * spacing / math.pi
 
     def summed(self, window: Callable[[Array], Array]) -> tuple[Array, Array, Array]:
-        """The value, the error of truncation, and that of aliasing and rounding."""
+        """The value, the error of truncation, and that of aliasing and rounding.
+
+        Near a kink, two series' real parts agree here and there by chance. Their moduli do not.
+        """
         full, *shorter = (window(self.index / (cut * self.index.size)) for cut in _CUTS)
         value = self._sum(full)
         cut = 5 * np.max([np.abs(self._sum(weights) - value) for weights in shorter], axis=0)
         noise = 2 * EPS * (np.abs(full) @ np.abs(self.samples)) * self.factor * self.factor_twice
-        return value, cut, 2 * np.abs(self._sum(full * (-1.0) ** self.index)) + noise
+        signs = np.exp(1j * math.pi * np.outer(1 + np.array(_SHIFTS) / 2, self.index))
+        gap = np.max([np.abs(self._sum(full * row).real) for row in signs], axis=0)
+        return value.real, cut, 2 * gap + noise
 
-    def _sum(self, weights: Array) -> Array:
-        return ((self.waves * weights) @ self.samples).real * self.factor * self.factor_twice
+    def _sum(self, weights: Any) -> Any:
+        return (self.waves * weights) @ self.samples * self.factor * self.factor_twice
 
 
 def _smooth(share: Array) -> Array:
