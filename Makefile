@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo install test test-slow lint petsc bench
+.PHONY: demo install test test-slow lint docs petsc bench
 
 demo: install
 	$(BIN)/largefluid solve configs/large.toml --workers 2
@@ -24,9 +24,22 @@ lint: install $(VENV)/.with-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: install $(VENV)/.with-bench
-	$(BIN)/python benchmarks/speed.py
-	$(BIN)/python benchmarks/large.py
+docs: install $(VENV)/.with-docs
+	$(BIN)/mkdocs build --strict
+
+# CHAINS may name a folder of further chains, each a NAME.npz with its NAME.rates.npy.
+bench: petsc $(VENV)/.with-bench
+	$(BIN)/python benchmarks/speed.py mean=docs/speed.png tiny psi larger_psi small buffer imports
+	$(BIN)/python benchmarks/large.py million $(CHAINS:%=chains=%) largest
+	$(BIN)/python benchmarks/questions.py
+	$(BIN)/python benchmarks/sweeps.py
+	$(BIN)/python benchmarks/scaling.py workers small galerkin galerkin=20 galerkin_spill
+	$(BIN)/python benchmarks/scaling.py checkpoints plan spill
+	$(BIN)/python benchmarks/projection.py
+	$(BIN)/python benchmarks/methods.py
+	$(BIN)/python benchmarks/start.py
+	$(BIN)/python benchmarks/reading.py 1e7
+	$(BIN)/python benchmarks/accuracy.py
 
 # Debian's PETSc, and the petsc4py of the same release built against it. Releases before 3.20
 # need Cython 0.29.

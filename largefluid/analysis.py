@@ -12,7 +12,7 @@ from typing import Any, Unpack
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from .errors import InputError, UnstableError
+from .errors import InputError, NoStationaryLawError, UnstableError
 from .files.checkpoint import CheckpointFolder
 from .inexact import Inexact
 from .initial import checked_level, phase_law
@@ -53,7 +53,7 @@ class Analysis(Measured):
     Raises:
         InputError: The model or a keyword is not valid.
 
-    Example:
+    Examples:
         >>> analysis = lf.Analysis(lf.FluidModel([[-2, 2], [1, -1]], [1, -1]))
         >>> round(analysis.stationary().p_empty, 6), round(analysis.busy_period(), 6)
         (0.333333, 2.0)
@@ -148,7 +148,10 @@ class Analysis(Measured):
     ) -> Transient:
         """The law of the level at time t. See `largefluid.transient`."""
         model = self._plain("The law at time t")
-        law = self._source.problem.balance.pi if phase is None else phase_law(model, phase)
+        try:
+            law = self._source.problem.balance.pi if phase is None else phase_law(model, phase)
+        except NoStationaryLawError as error:
+            raise InputError(f"Give the first phase, as phase=. There is no default: {error}") from None
         first = checked_level(model, level, "The first level")
         return Transient(
             Start(model, model.buffer or math.inf, first, law), t, atol, self._source.options

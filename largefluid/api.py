@@ -43,7 +43,7 @@ def solve(model: FluidModel, **keywords: Unpack[Keywords]) -> Solution:
         AccuracyError: The iteration did not converge, or the result failed its checks.
         NoStationaryLawError: The chain has several closed classes, or one whose rates are all zero.
 
-    Example:
+    Examples:
         >>> model = lf.FluidModel([[-2, 2], [1, -1]], [1, -1])
         >>> result = lf.solve(model)
         >>> result.psi.round(12), result.psi_hat.round(12), result.recurrence
@@ -66,7 +66,7 @@ def return_operator(model: FluidModel, **keywords: Unpack[Keywords]) -> LinearOp
         InputError: The model has regimes or variances.
         AccuracyError: From a product, if no route reaches the accuracy.
 
-    Example:
+    Examples:
         >>> model = lf.FluidModel([[-2, 2], [1, -1]], [1, -1])
         >>> (lf.return_operator(model) @ [3.0]).round(12)
         array([3.])
@@ -86,7 +86,7 @@ def stationary(model: Model, **keywords: Unpack[Keywords]) -> Level:
         NoStationaryLawError: The chain has several closed classes, or one whose rates are all zero.
         AccuracyError: No route reaches the accuracy. A measure of the result can raise it too.
 
-    Example:
+    Examples:
         >>> model = lf.FluidModel([[-2, 2], [1, -1]], [1, -1])
         >>> level = lf.stationary(model)
         >>> print(f"{level.mean():.4f} {level.sf(100):.4e} {level.isf(1e-9):.4f}")
@@ -115,7 +115,7 @@ def gradient(
         AccuracyError: The estimated error is too large, as when the transition rates span more
             than about eight decades.
 
-    Example:
+    Examples:
         >>> model = lf.FluidModel([[-2, 2], [1, -1]], [1, -1])
         >>> slope = lf.gradient(model, "sf", 10.0)
         >>> (slope.rates / slope.value).round(4)
@@ -138,7 +138,7 @@ def delay(model: Model, **keywords: Unpack[Keywords]) -> Delay:
         InputError: The model has no input rates, or has both thresholds and varying service.
         UnstableError: The buffer is unlimited and the mean drift is not negative.
 
-    Example:
+    Examples:
         >>> link = lf.models.on_off(sources=1, on_rate=1, off_rate=1, peak=2, capacity=1.5)
         >>> round(lf.delay(link).mean(), 6)
         0.5
@@ -170,7 +170,7 @@ def transient(
         InputError: The start or a time is not valid, or the model has regimes or variances.
         AccuracyError: From a measure, if the level is too near one where the law is not smooth.
 
-    Example:
+    Examples:
         >>> model = lf.FluidModel([[-2, 2], [1, -1]], [1, -1])
         >>> law = lf.transient(model, 4.0, level=1.0, phase=0)
         >>> round(law.mean(), 4), round(law.reach_probability(0), 4)
@@ -190,7 +190,7 @@ def busy_period(model: Model, **keywords: Unpack[Keywords]) -> float:
         InputError: The model has variances, or its level never leaves zero.
         AccuracyError: No route reaches the accuracy.
 
-    Example:
+    Examples:
         >>> model = lf.FluidModel([[-2, 2], [1, -1]], [1, -1])
         >>> round(lf.busy_period(model), 6)
         2.0
@@ -212,7 +212,7 @@ def return_transform(model: FluidModel, s: complex, **keywords: Unpack[Keywords]
         InputError: The model has regimes or variances, or s is not valid.
         AccuracyError: No route reaches the accuracy.
 
-    Example:
+    Examples:
         >>> model = lf.FluidModel([[-2, 2], [1, -1]], [1, -1])
         >>> lf.return_transform(model, 0.5).round(6)
         array([[0.585786]])
@@ -239,7 +239,7 @@ def reach_probability(
         InputError: The model has regimes or variances, or the level is not positive.
         AccuracyError: No route reaches the accuracy.
 
-    Example:
+    Examples:
         >>> model = lf.FluidModel([[-2, 2], [1, -1]], [1, -1])
         >>> round(lf.reach_probability(model, 1.0), 6)
         0.2254

@@ -45,7 +45,7 @@ class FluidModel:
     Raises:
         InputError: The generator, the rates or the buffer size is not valid.
 
-    Example:
+    Examples:
         >>> lf.FluidModel([[-2, 2], [1, -1]], rates=[1, -1], buffer=10)
         <FluidModel: 2 phases (1 rising, 1 falling), 2 transitions, buffer 10>
     """

@@ -44,7 +44,7 @@ def priority(
     Raises:
         InputError: The generator or the rates are not valid.
 
-    Example:
+    Examples:
         >>> high, low = lf.priority([[-1, 1], [1, -1]], [[0, 1.5], [0.1, 0.1]], 1.0)
         >>> round(high.level.mean(), 4), round(low.delay.mean(), 4)
         (0.75, 7.5)

@@ -47,7 +47,7 @@ class RegimeModel:
     Raises:
         InputError: A part is not valid, or the regimes do not match the thresholds.
 
-    Example:
+    Examples:
         >>> T = [[-2, 2], [1, -1]]
         >>> capped = lf.RegimeModel([T, T], [[1, -1], [-1, -1]], thresholds=[2])
         >>> lf.stationary(capped).sf(2)

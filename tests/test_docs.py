@@ -31,6 +31,17 @@ def test_the_examples_run_as_they_stand(page, tmp_path):
         assert printed in done.stdout
 
 
+def test_the_commands_of_the_tutorial_run(tmp_path):
+    (tmp_path / "configs").symlink_to(ROOT / "configs")
+    text = (ROOT / "docs" / "tutorial.md").read_text()
+    assert (ROOT / "configs" / "tutorial.toml").read_text().partition("\n\n")[2] in text
+    for line in re.findall(r"^largefluid .*", text, re.MULTILINE):
+        command = [sys.executable, "-m", *line.split()]
+        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+    assert "smallest for target" in done.stdout
+
+
 PUBLIC = [
     each
     for module in (lf, lf.models, lf.plot, theory)

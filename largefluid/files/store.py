@@ -67,7 +67,7 @@ def load_result(path: PathLike) -> Result:
         InputError: There is no such result, nor a run that would make it.
         StoreError: The result is unfinished, damaged, or from a later release.
 
-    Example:
+    Examples:
         >>> import subprocess, sys, tempfile
         >>> solve = [sys.executable, "-m", "largefluid", "solve", "configs/small.toml", "--out"]
         >>> with tempfile.TemporaryDirectory() as out:

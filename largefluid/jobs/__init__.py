@@ -32,7 +32,7 @@ def load_model(path: str | os.PathLike[str], rates: Any = None, **keywords: Any)
     Raises:
         InputError: A file cannot be read, or does not describe a valid model.
 
-    Example:
+    Examples:
         >>> lf.load_model("configs/small.toml", capacity=12.5).phases
         21
     """
@@ -84,7 +84,7 @@ def target(
         InputError: A name is unknown, or the builder refuses every value.
         TargetError: No value meets the target, or all do. The message gives the nearest.
 
-    Example:
+    Examples:
         >>> link = {"sources": 20, "on_rate": 1, "off_rate": 1, "peak": 1}
         >>> found = lf.target(lf.models.on_off, "capacity", "sf(50)", at_most=1e-9, fixed=link)
         >>> found.extreme, round(found.value, 3)
@@ -132,7 +132,7 @@ def elasticities(
         InputError: A name is unknown, or the measure is zero or has no gradient.
         UnstableError: The buffer is unlimited and the mean drift is not negative.
 
-    Example:
+    Examples:
         >>> link = {"sources": 1, "on_rate": 1, "off_rate": 1, "peak": 2, "capacity": 1.5}
         >>> found = lf.elasticities(lf.models.on_off, "mean", link, by=["peak", "capacity"])
         >>> {name: round(value, 4) for name, value in found.items()}

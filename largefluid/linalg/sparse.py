@@ -100,6 +100,8 @@ def lu_factors(M: Sparse) -> SuperLU | Tridiagonal:
 
 def usual_reach(N: Sparse, position: Indices | None = None) -> float:
     """The geometric mean of the distance between neighbours, in that order or in N's own."""
+    if not N.nnz:
+        return 1.0
     entries = np.random.default_rng(0).integers(N.nnz, size=2000)
     ends = np.array([np.searchsorted(N.indptr, entries, "right") - 1, N.indices[entries]])
     first, second = ends if position is None else position[ends]

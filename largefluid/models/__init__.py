@@ -1,4 +1,4 @@
-"""Builders for common models. All are sparse, and all take a `buffer`."""
+"""Builders for common models. All are sparse."""
 
 from ._sources import on_off, on_off_classes, superposition
 from ._systems import energy_storage, independent, input_service, priority_queue, production_line

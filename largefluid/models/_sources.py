@@ -35,7 +35,7 @@ def on_off(
         InputError: An argument is negative, not a number, or of the wrong length.
         ResourceError: The model would have too many phases to build.
 
-    Example:
+    Examples:
         >>> lf.models.on_off(sources=3, on_rate=1, off_rate=2, peak=1, capacity=1.5).rates
         array([-1.5, -0.5,  0.5,  1.5])
     """
@@ -69,7 +69,7 @@ def on_off_classes(
         InputError: An argument is negative, not a number, or of the wrong length.
         ResourceError: The model would have too many phases to build.
 
-    Example:
+    Examples:
         >>> lf.models.on_off_classes([20, 5], 1, 2, peak=[1, 4], capacity=16).phases
         126
     """
@@ -100,7 +100,7 @@ def superposition(
         InputError: An argument is negative, not a number, or of the wrong length.
         ResourceError: The model would have too many phases to build.
 
-    Example:
+    Examples:
         >>> scenes = [[-1, 1, 0], [1, -2, 1], [0, 1, -1]]
         >>> lf.models.superposition([scenes], [[1, 2, 6]], capacity=60, copies=16).phases
         153

@@ -28,7 +28,7 @@ def input_service(
     Raises:
         InputError: An argument is negative, not a number, or of the wrong length.
 
-    Example:
+    Examples:
         >>> lf.models.input_service([[-1, 1], [1, -1]], [0, 3], [1, 2]).rates
         array([-1.,  1.])
     """
@@ -52,7 +52,7 @@ def priority_queue(generator: Any, input_rates: Any, capacity: Any) -> FluidMode
     Raises:
         InputError: An argument is negative, not a number, or of the wrong length.
 
-    Example:
+    Examples:
         >>> lf.models.priority_queue([[-1, 1], [1, -1]], [[0, 2], [1, 1]], 2.5).rates
         array([-1.5,  0.5])
     """
@@ -96,7 +96,7 @@ def independent(
         InputError: An argument is negative, not a number, or of the wrong length.
         ResourceError: The model would have too many phases to build.
 
-    Example:
+    Examples:
         >>> T = [[-1, 1], [1, -1]]
         >>> lf.models.independent(T, [0, 3], T, [2, 4]).rates
         array([-2., -4.,  1., -1.])
@@ -139,7 +139,7 @@ def production_line(
         InputError: An argument is negative, not a number, or of the wrong length.
         ResourceError: The model would have too many phases to build.
 
-    Example:
+    Examples:
         >>> lf.models.production_line(5, 0.1, 1, 6, 0.2, 1, buffer=20).rates
         array([ 0., -6.,  5., -1.])
     """
@@ -200,7 +200,7 @@ def energy_storage(
         InputError: An argument is negative, not a number, or of the wrong length.
         ResourceError: The model would have too many phases to build.
 
-    Example:
+    Examples:
         >>> wind = [[-1, 1], [1, -1]]
         >>> store = lf.models.energy_storage(wind, [0, 2], [[0]], [1], buffer=4)
         >>> round(lf.stationary(store).unserved_rate, 6)

@@ -43,7 +43,7 @@ def tail(
     Raises:
         InputError: `level` is no law, or the tail is zero at every level.
 
-    Example:
+    Examples:
         >>> laws = {c: lf.stationary(lf.models.on_off(1, 1, 1, 2, c)) for c in (1.2, 1.5)}
         >>> lf.plot.tail(laws, target=1e-6).axes[0].get_yscale()
         'log'
@@ -90,7 +90,7 @@ def convergence(solution: Any, *, path: File = None, ax: Axes | None = None) -> 
     Raises:
         InputError: There are no steps.
 
-    Example:
+    Examples:
         >>> result = lf.solve(lf.models.on_off(1, 1, 1, 2, 1.5))
         >>> lf.plot.convergence(result).axes[0].get_xlabel()
         'step'
@@ -130,7 +130,7 @@ def elasticities(
     Raises:
         InputError: `values` is empty, or does not map names to numbers.
 
-    Example:
+    Examples:
         >>> figure = lf.plot.elasticities({"peak": 12.0, "capacity": -14.5})
         >>> [label.get_text() for label in figure.axes[0].get_yticklabels()]
         ['capacity', 'peak']
@@ -177,7 +177,7 @@ def over_time(
     Raises:
         InputError: A curve does not have one number for each time.
 
-    Example:
+    Examples:
         >>> figure = lf.plot.over_time([1, 2, 3], {"P(level > 5)": [1e-12, 1e-9, 1e-4]})
         >>> figure.axes[0].get_yscale()
         'log'
@@ -205,6 +205,8 @@ def over_time(
     if len(drawn) == 1 and not ax.lines:
         ax.set_ylabel(drawn[0].label)
         drawn[0].label = ""
+    elif is_probability and not ax.lines:
+        ax.set_ylabel("probability")
     draw(ax, drawn, is_log, target)
     legend(ax)
     return finished(ax, path)

@@ -51,7 +51,7 @@ def curve(
     Raises:
         InputError: A column is missing, or does not hold numbers.
 
-    Example:
+    Examples:
         >>> source = {"sources": 1, "on_rate": 1, "off_rate": 1, "peak": 2}
         >>> table = lf.sweep(lf.models.on_off, {"capacity": [1.1, 1.5]}, fixed=source)
         >>> len(lf.plot.curve(table, "capacity", ["mean", "p_empty"], target={"mean": 1}).axes)
@@ -126,7 +126,7 @@ def heatmap(
     Raises:
         InputError: A column is missing or does not hold numbers, or a third parameter varies.
 
-    Example:
+    Examples:
         >>> source = {"sources": 1, "on_rate": 1, "off_rate": 1}
         >>> grid = {"peak": [2, 2.1], "capacity": [1.1, 1.5]}
         >>> table = lf.sweep(lf.models.on_off, grid, fixed=source)

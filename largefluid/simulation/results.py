@@ -52,7 +52,7 @@ def simulate(
     Raises:
         InputError: A setting is out of range.
 
-    Example:
+    Examples:
         >>> model = lf.FluidModel([[-2, 2], [1, -1]], [1, -1])
         >>> 2 / 3 in lf.simulate(model, seed=1).mean()
         True

@@ -55,7 +55,7 @@ def sweep(
         InputError: A name is unknown, or the grid is empty or too large.
         StoreError: `out` is in use, or holds something other than a sweep.
 
-    Example:
+    Examples:
         >>> source = {"sources": 1, "on_rate": 1, "off_rate": 1, "peak": 2}
         >>> table = lf.sweep(lf.models.on_off, {"capacity": [0.5, 1.5]}, fixed=source)
         >>> table["status"].tolist(), table["mean"].round(6).tolist()
@@ -90,7 +90,7 @@ def load_sweep(folder: str | os.PathLike[str]) -> DataFrame:
         InputError: The folder holds no sweep.
         StoreError: Its journal is damaged, or from a later release.
 
-    Example:
+    Examples:
         >>> import tempfile
         >>> source = {"sources": 1, "on_rate": 1, "off_rate": 1, "peak": 2}
         >>> with tempfile.TemporaryDirectory() as out:

@@ -33,7 +33,7 @@ class Matrices:
     Raises:
         InputError: The model does not qualify, or a clock is too slow for it.
 
-    Example:
+    Examples:
         >>> theory.Matrices(model).K.round(12)
         array([[-1.]])
     """

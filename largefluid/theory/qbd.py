@@ -28,7 +28,7 @@ class QBD:
     Raises:
         InputError: The blocks are not square and of one size, or their rows do not sum to one.
 
-    Example:
+    Examples:
         >>> theory.QBD([[0.2]], [[0.4]], [[0.4]]).G.round(12)
         array([[0.5]])
     """

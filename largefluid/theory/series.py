@@ -35,7 +35,7 @@ def alternating_series(
     Raises:
         InputError: The model does not qualify, or a clock is too slow for it.
 
-    Example:
+    Examples:
         >>> theory.alternating_series(model, terms=5).round(4)
         array([[1.]])
     """
@@ -60,7 +60,7 @@ def ascent_series(model: FluidModel, terms: int, *, lam: float | None = None) ->
     Raises:
         InputError: The model does not qualify, or a clock is too slow for it.
 
-    Example:
+    Examples:
         >>> theory.ascent_series(model, terms=5).round(4)
         array([[1.]])
     """
@@ -78,7 +78,7 @@ def descent_series(model: FluidModel, terms: int, *, mu: float | None = None) ->
     Raises:
         InputError: The model does not qualify, or a clock is too slow for it.
 
-    Example:
+    Examples:
         >>> theory.descent_series(model, terms=5).round(4)
         array([[0.9959]])
     """
@@ -101,7 +101,7 @@ def double_sum(
     Raises:
         InputError: The model does not qualify, or a clock is too slow for it.
 
-    Example:
+    Examples:
         >>> theory.double_sum(model, terms=5).round(4)
         array([[0.9959]])
     """
@@ -135,7 +135,7 @@ def alternating_series_qbd(
     Raises:
         InputError: The model does not qualify, or a clock is too slow for it.
 
-    Example:
+    Examples:
         >>> theory.alternating_series_qbd(model).G[0].round(4)
         array([0., 1.])
     """
@@ -162,7 +162,7 @@ def ascent_series_qbd(model: FluidModel, *, lam: float | None = None) -> QBD:
     Raises:
         InputError: The model does not qualify, or a clock is too slow for it.
 
-    Example:
+    Examples:
         >>> theory.ascent_series_qbd(model).G[0].round(4)
         array([0., 1.])
     """
@@ -179,7 +179,7 @@ def descent_series_qbd(model: FluidModel, *, mu: float | None = None) -> QBD:
     Raises:
         InputError: The model does not qualify, or a clock is too slow for it.
 
-    Example:
+    Examples:
         >>> theory.descent_series_qbd(model).G[0].round(4)
         array([0., 1.])
     """

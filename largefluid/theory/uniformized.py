@@ -30,7 +30,7 @@ def two_clock_qbd(model: FluidModel, *, lam: float | None = None, mu: float | No
     Raises:
         InputError: The model does not qualify, or a clock is too slow for it.
 
-    Example:
+    Examples:
         >>> theory.two_clock_qbd(model).G[0].round(4)
         array([0., 1.])
     """
@@ -48,7 +48,7 @@ def lazy_ahn_ramaswami_qbd(model: FluidModel, *, lam: float | None = None) -> QB
     Raises:
         InputError: The model does not qualify, or a clock is too slow for it.
 
-    Example:
+    Examples:
         >>> theory.lazy_ahn_ramaswami_qbd(model).G[0].round(4)
         array([0., 1.])
     """
@@ -65,7 +65,7 @@ def lazy_da_silva_soares_latouche_qbd(model: FluidModel, *, mu: float | None = N
     Raises:
         InputError: The model does not qualify, or a clock is too slow for it.
 
-    Example:
+    Examples:
         >>> theory.lazy_da_silva_soares_latouche_qbd(model).G[0].round(4)
         array([0., 1.])
     """
@@ -82,7 +82,7 @@ def ahn_ramaswami_qbd(model: FluidModel, *, lam: float | None = None) -> QBD:
     Raises:
         InputError: The model does not qualify, or a clock is too slow for it.
 
-    Example:
+    Examples:
         >>> theory.ahn_ramaswami_qbd(model).G[0].round(4)
         array([0., 1.])
     """
@@ -99,7 +99,7 @@ def da_silva_soares_latouche_qbd(model: FluidModel, *, mu: float | None = None) 
     Raises:
         InputError: The model does not qualify, or a clock is too slow for it.
 
-    Example:
+    Examples:
         >>> theory.da_silva_soares_latouche_qbd(model).G[0].round(4)
         array([0., 1.])
     """
@@ -120,7 +120,7 @@ def mid_level_qbd(model: FluidModel, *, lam: float | None = None, mu: float | No
     Raises:
         InputError: The model does not qualify, or a clock is too slow for it.
 
-    Example:
+    Examples:
         >>> theory.mid_level_qbd(model).G[0].round(4)
         array([0., 1.])
     """
