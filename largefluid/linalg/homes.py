@@ -12,7 +12,7 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import dask
-from distributed import Client
+from distributed import Client, SchedulerPlugin
 
 _FRESH = 1.0  # seconds for which the list of workers is trusted
 
@@ -43,8 +43,23 @@ class Homes:
 
     def _update(self) -> None:
         """Workers keep their homes, and newcomers take those of the lost."""
+        if not self._threads:
+            self.client.register_plugin(_Homeless())
         present = self.client.scheduler_info(n_workers=-1)["workers"]
         new = sorted(present.keys() - set(self._threads))
         arrivals = (name for name in new for _ in range(present[name]["nthreads"]))
         kept = [name if name in present else next(arrivals, None) for name in self._threads]
         self._threads, self._asked = [*kept, *arrivals], time.monotonic()
+
+
+class _Homeless(SchedulerPlugin):
+    """Once no worker at all has been there for a task, Dask waits for its home, dead or not."""
+
+    name, idempotent = "largefluid-homeless", True
+
+    def start(self, scheduler: Any) -> None:  # type: ignore[override]
+        self.tasks = scheduler.tasks
+
+    def transition(self, key: Any, start: str, finish: str, *_: Any, **__: Any) -> None:
+        if finish == "no-worker" and self.tasks[key].loose_restrictions:
+            self.tasks[key].worker_restrictions = None

@@ -18,6 +18,7 @@ from distributed import LocalCluster, Security
 from largefluid.batch import cluster
 from largefluid.batch.cluster import connect
 from largefluid.errors import InputError, ResourceError
+from largefluid.linalg.tiled import OnDask, Tiled
 
 
 def eventually(condition):
@@ -150,3 +151,14 @@ def test_tls_keys_come_from_the_dask_configuration(tmp_path, monkeypatch):
             connect(None, address),
         ):
             pass
+
+
+def test_tasks_outlive_their_home_when_no_other_worker_is_left():
+    with connect(1, None) as client:
+        backend = OnDask(client, 1, 1)
+        held = Tiled(backend, (1, 1), [[backend.tasks.call(abs, -7, home=0.5)]])
+        backend.tasks.send()
+        assert held.tiles[0][0].result() == 7
+        [pid] = client.run(os.getpid).values()
+        os.kill(pid, signal.SIGKILL)
+        assert client.submit(str, held.tiles[0][0]).result(timeout=25) == "7"
