@@ -25,7 +25,7 @@ JOBS = {
     "sparse": SOURCES + f"sources = 1\npeak = {np.linspace(0.5, 2, 12).tolist()}\ncapacity = 6.3\n"
     "[solver]\nmethod = 'galerkin'\nrtol = 1e-6\npsi = false\n[report]\nlevels = [0, 30]",
     "sweep": SOURCES + "sources = 60\npeak = 1\n[report]\nlevels = [0, 30]\n"
-    "[sweep]\ncapacity = { from = 21.1, to = 29.9, points = 400 }",
+    "[sweep]\ncapacity = { from = 21.1, to = 29.9, points = 1200 }",
 }
 # A resumed Galerkin solve takes other rounds of refinement, so only its rtol holds.
 TOLERANCES = {"dense": 1e-13, "sparse": 1e-6, "sweep": 1e-13}
@@ -50,6 +50,9 @@ def workers_of(driver):
 
 def outcome(kind, folder, driver):
     try:
+        # A driver whose workers are killed at every start gives up, and says so.
+        if driver.wait(PATIENCE) and "failed to start" in (folder / "log").read_text()[-200:]:
+            driver = start(kind, folder)
         assert driver.wait(PATIENCE) == 0, (folder / "log").read_text()[-3000:]
     finally:
         with contextlib.suppress(psutil.NoSuchProcess):

@@ -226,3 +226,12 @@ def test_a_stage_that_changes_nothing_is_no_crash():
         lf.stationary(model, method=m).pdf(model.buffer / 100) for m in ("galerkin", "adda")
     )
     assert found == pytest.approx(exact, rel=1e-9, abs=0)
+
+
+@pytest.mark.slow
+def test_a_stage_that_happens_to_add_little_does_not_end_the_refinement():
+    low, high = [[0.2], [0.5], [0.5]], [[1], [2], [2]]
+    on, off, peak = np.random.default_rng(0).uniform(low, high, (3, 17))
+    model = lf.models.on_off_classes([1] * 17, on, off, peak, on / (on + off) @ peak / 0.8)
+    rough, fine = (lf.stationary(model, rtol=rtol).sf(1.0) for rtol in (1e-4, 1e-6))
+    assert rough == pytest.approx(fine, rel=1e-4)
