@@ -127,7 +127,7 @@ def planned_and_run(folder, model, *options):
     return watched("plan", *arguments)[0], *watched("solve", *arguments, *out, log=sys.stderr)
 
 
-def spill(folder, phases=8000):
+def spill(folder, phases=7000):
     """Dense blocks far larger than the workers' memory."""
     options = "--workers", "2", "--worker-memory", "500MB"
     plan, summary, seconds, peaks = planned_and_run(folder, workloads.random(phases), *options)
@@ -175,6 +175,7 @@ def plan(folder):
         for name, model, method in [
             ("random", workloads.random(2000), "adda"),
             ("two-class", workloads.two_class(54), "adda"),
+            ("random", workloads.random(5000), "auto"),
             ("random", workloads.random(300_000), "auto"),
             ("17 sources", workloads.plain_sources(17), "auto"),
             ("two-class", workloads.two_class(199), "auto"),

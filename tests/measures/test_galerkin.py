@@ -235,3 +235,12 @@ def test_a_stage_that_happens_to_add_little_does_not_end_the_refinement():
     model = lf.models.on_off_classes([1] * 17, on, off, peak, on / (on + off) @ peak / 0.8)
     rough, fine = (lf.stationary(model, rtol=rtol).sf(1.0) for rtol in (1e-4, 1e-6))
     assert rough == pytest.approx(fine, rel=1e-4)
+
+
+def test_tables_that_rest_on_disk_give_the_same_law(monkeypatch):
+    model = random_model(3, 300, resting=20)
+    in_memory = lf.stationary(model, method="galerkin").sf([0, 40])
+    monkeypatch.setattr("largefluid.solvers.galerkin.panels.rests_on_disk", lambda entries: True)
+    level = lf.stationary(model, method="galerkin")
+    assert_allclose(level.sf([0, 40]), in_memory, rtol=1e-12)
+    assert "sweeps used." in map(str, level.routes)

@@ -34,9 +34,9 @@ def tables_backend(problem: Problem) -> Backend:
     return problem.backend if uses_workers(problem) else problem.backend.caller
 
 
-def rests_on_disk(size: float) -> bool:
-    """Whether a solution of so many bytes gives way, in process, to the tables that correct it."""
-    return size > 5e8 and size > memory_limit() / 10
+def rests_on_disk(entries: float) -> bool:
+    """Whether, in process, idle tables of so many entries give way to the busy ones."""
+    return 8 * entries > 5e8 and 8 * entries > memory_limit() / 10
 
 
 def worker_room(machine: Machine) -> float:
@@ -83,7 +83,8 @@ class Forecast:
             passes_per_digit = min(passes_per_digit, self.problem.structure.mixing.passes_per_digit)
         passes = min(passes_per_digit * (self.digits + 5), 1e9)
         entries = float(self.size * fill.phases)
-        tables = entries * (7 * itemsize + 8 * bool(self.workers or not rests_on_disk(8 * entries)))
+        idle = 0 if rests_on_disk(entries) and not self.workers else 2 * itemsize + 8
+        tables = entries * (5 * itemsize + idle)
         return self._cost(round(passes), passes * self.pass_seconds * itemsize / 4, tables)
 
     def by_factors(self) -> Cost:

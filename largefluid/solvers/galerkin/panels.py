@@ -91,8 +91,18 @@ class Panels:
     def __init__(self, N: Sparse, threads: int) -> None:
         self.N, self.threads, self._panels = N, threads, panels(N.indptr, LANES, threads)
 
-    def zeros(self, width: int, dtype: Any) -> Any:
-        return np.zeros((self.N.shape[0], width), dtype)
+    def zeros(self, width: int, dtype: Any, is_idle: bool = False) -> Any:
+        """A table that `is_idle` for most of a pass lies in a file, if memory is short.
+
+        The system then pages it out as it must.
+        """
+        shape = self.N.shape[0], width
+        if not (is_idle and rests_on_disk(math.prod(shape))):
+            return np.zeros(shape, dtype)
+        with tempfile.TemporaryFile() as file:
+            if hasattr(os, "posix_fallocate"):  # a full disk is an error here, and a crash later
+                os.posix_fallocate(file.fileno(), 0, math.prod(shape) * np.dtype(dtype).itemsize)
+            return np.asarray(np.memmap(file, dtype, shape=shape))
 
     def chain(self, *vectors: Array) -> Any:
         """N's arrays and some vectors, as one argument of a step."""
@@ -115,15 +125,7 @@ class Panels:
 
     def times(self, X: Matrix, small: Array) -> Matrix:
         """A table times a small matrix, as a table."""
-        shape = X.shape[0], small.shape[1]
-        if not rests_on_disk(size := 8 * math.prod(shape)):
-            return X @ small
-        with tempfile.TemporaryFile() as file:  # the system then pages it out while it is idle
-            if hasattr(os, "posix_fallocate"):  # a full disk is an error here, and a crash later
-                os.posix_fallocate(file.fileno(), 0, size)
-            return np.matmul(
-                np.asarray(X), small, out=np.asarray(np.memmap(file, float, shape=shape))
-            )
+        return np.matmul(np.asarray(X), small, out=self.zeros(small.shape[1], float, is_idle=True))
 
     def norm(self, X: Matrix) -> float:
         return math.sqrt(sum(self.backend.visit(_square, X)))

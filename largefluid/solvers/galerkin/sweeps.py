@@ -8,6 +8,7 @@ whose own small system is solved exactly in each pass. BiCGStab accelerates the 
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -63,7 +64,8 @@ class Sweeps:
         run, groups, size = self._run, self.groups, self.basis.size
         lumped = kernels.restrict, Sum((groups.c.size, size)), groups.Y, R
         start = self._lumped(run(lumped, (kernels.divide, *self._setting, Changed(R))))
-        x, t, r, v, w, p = (self.system.panels.zeros(size, self.dtype) for _ in range(6))
+        zeros = partial(self.system.panels.zeros, size, self.dtype)
+        x, (t, r, v, w, p) = zeros(is_idle=True), (zeros() for _ in range(5))
         shadow = R
         square, rho = run(
             self._forward(-start, R, t, r),

@@ -111,7 +111,10 @@ class System:
 
     def residual(self, basis: Basis, inflow: Any, shape: Array, Z: Any, dtype: Any) -> Any:
         """For a right-hand side of rank one, whose inflow is as `Panels.rows` gives it."""
-        R, known = self.panels.zeros(basis.size, dtype), (self.chain, level(basis), self._balance)
+        R, known = (
+            self.panels.zeros(basis.size, dtype, is_idle=True),
+            (self.chain, level(basis), self._balance),
+        )
         self.panels.run(
             (kernels.residual, Scratch((basis.size,)), *known, inflow, shape, Around(Z), Made(R))
         )

@@ -65,7 +65,7 @@ class OnWorkers(Panels):
         self._pattern = self._sent(self._renumbered(k) for k in range(len(self._spans)))
         self._wanted = [self._sources(halo) for halo in self._halos]
 
-    def zeros(self, width: int, dtype: Any) -> Any:
+    def zeros(self, width: int, dtype: Any, is_idle: bool = False) -> Any:
         grid = [
             [self.tasks.call(np.zeros, (rows.stop - rows.start, width), dtype, home=home)]
             for rows, home in zip(self._spans, self._homes, strict=True)
