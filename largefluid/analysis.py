@@ -151,7 +151,9 @@ class Analysis(Measured):
         try:
             law = self._source.problem.balance.pi if phase is None else phase_law(model, phase)
         except NoStationaryLawError as error:
-            raise InputError(f"Give the first phase, as phase=. There is no default: {error}") from None
+            raise InputError(
+                f"Give the first phase, as phase=. There is no default: {error}"
+            ) from None
         first = checked_level(model, level, "The first level")
         return Transient(
             Start(model, model.buffer or math.inf, first, law), t, atol, self._source.options

@@ -16,6 +16,7 @@ from ..linalg.backend import InProcess, memory_limit
 from ..linalg.machine import Machine, core_flop_rate
 from ..linalg.tiling import WORKER_BYTES, choose_tiling
 from ..solvers.choice import Cost
+from ..solvers.galerkin.costs import ROUTE as GALERKIN
 from ..solvers.routes import psi_choice
 from .evaluation import no_law, why_no_psi
 from .job import Job
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 _DRIVER_BYTES = 1.5e8
 _BUILDING_BYTES = 75  # for each transition, while a model is built and checked
 _START_SECONDS = 1.5  # to import, and as long again to start workers
+_WITH_TAILS = 1.4  # the Galerkin route's time with the stages that tail values add, over the mean's
 _TRIVIAL = 3000  # phases that fit anywhere
 
 
@@ -69,6 +71,8 @@ def plan(job: Job, analysis: Analysis, workers: int = 0, memory: float | None = 
     if not no_law(analysis):
         law, cost = source.laws(model.buffer).forecast(machine)
         route = law.name
+        if route == GALERKIN:
+            cost = replace(cost, sparse_seconds=_WITH_TAILS * cost.sparse_seconds)
     shares_psi = bool(cost.work.flops and law and (law.phases == model.phases))
     has_psi = why_no_psi(job, analysis, lambda: shares_psi) is None
     if has_psi and not shares_psi:

@@ -106,7 +106,7 @@ def test_messages_speak_of_python_to_a_caller_in_python(keywords, message):
 def test_the_wrong_kind_of_result_is_named(tmp_path):
     model = lf.models.on_off(1, 1, 1, 1, 0.75)
     lf.sweep(lambda a: model, {"a": [1]}, out=tmp_path)
-    with pytest.raises(lf.StoreError, match=r"holds a sweep.*results\.csv"):
+    with pytest.raises(lf.StoreError, match=r"holds a sweep.*load_sweep"):
         lf.load_result(tmp_path)
     with pytest.raises(lf.InputError, match=r"lf\.stationary\(model\)"):
         lf.plot.tail(model)
