@@ -52,13 +52,17 @@ def priority(
     return classes_of(Analysis(priority_queue(generator, input_rates, capacity), **keywords))
 
 
+def require_unlimited(buffer: float | None) -> None:
+    if buffer:
+        raise InputError("Priority classes need an unlimited buffer. Leave the buffer out.")
+
+
 def classes_of(whole: Analysis) -> tuple[PriorityClass, ...]:
     """From the analysis of a `priority_queue`."""
     model = whole.model.regimes[0]
     if not model._classes:
         raise InputError("This model has no priority classes. Build it with priority_queue.")
-    if whole.model.buffer:
-        raise InputError("Priority classes need an unlimited buffer. Leave the buffer out.")
+    require_unlimited(whole.model.buffer)
     classes: list[PriorityClass] = []
     ahead = -model._service
     for k, total in enumerate(np.cumsum(model._classes, axis=0)):

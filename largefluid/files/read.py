@@ -171,8 +171,7 @@ class _Reader:
 
     def own_rates(self, generator: Any) -> PathLike:
         """The generator's file, if it is of a kind that can hold the rates too."""
-        chain = self._chain
-        if chain is None or isinstance(chain, Text) or chain.parts < 2:
+        if not self.has_parts(generator):
             with reading(generator):
                 raise InputError(
                     "A generator needs its rates: give --rates FILE, or rates= in Python, or "

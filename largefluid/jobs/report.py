@@ -15,6 +15,7 @@ from ..inexact import Inexact
 from ..initial import checked_level, phase_law
 from ..measures.level import Level
 from ..model import FluidModel
+from ..priorities import require_unlimited
 from .columns import Subject, title
 from .elasticity import differentiable
 from .tables import Table
@@ -86,8 +87,8 @@ class Report(Table):
             )
         if extra := asked & {*of_psi, "delay", "delay_times", "busy_period"}:
             model.regimes[0].require_no_noise(f"{min(extra)!r} in [report]")
-        if model.regimes[0]._classes and model.buffer:
-            raise InputError("Priority classes need an unlimited buffer. Leave the buffer out.")
+        if model.regimes[0]._classes:
+            require_unlimited(model.buffer)
         for measure in self.elasticities or ():
             differentiable(measure)
         if self.transient:

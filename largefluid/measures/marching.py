@@ -17,25 +17,19 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator, gcrotmk, gmres
 
-from .._types import Array, Mask, Sparse
-from ..errors import AccuracyError
+from .._types import Array, Mask
 from ..inexact import Inexact
 from ..linalg.backend import row_sums
-from ..linalg.scaled import Scaled
 from ..linalg.threads import own_threads
 from ..solvers.evolution import VECTORS, evolve
 from ..solvers.galerkin.basis import Basis, leja_order
-from ..solvers.galerkin.costs import MOST_EXPONENTS, ROUTE, Forecast
-from ..solvers.galerkin.inner import inner_solvers
-from ..solvers.galerkin.system import InnerSolver, System
+from ..solvers.galerkin.costs import MOST_EXPONENTS, ROUTE
 from ..solvers.options import Options
 from ..solvers.problem import Problem
-from ..tolerances import SMALLEST_ENTRY
 from .laplace.inversion import Tolerance
 from .start import Course, Start
+from .time_step import TimeStep, killed_solver
 
 _SIZES = (24, 32, 40, 56, 72, 96, 120, 152, MOST_EXPONENTS)
 _APART = 1 + 2**-0.5 / 1000  # as two exponents must not add up to zero
@@ -167,7 +161,9 @@ class _Band:
                 size, what, "Ask for a larger rtol, or use a larger machine."
             )
             with own_threads():
-                step = _Step(self.problem, basis, s, self.absorbs, accuracy / 30, self._extent()[1])
+                step = TimeStep(
+                    self.problem, basis, s, self.absorbs, accuracy / 30, self._extent()[1]
+                )
                 seen = evolve(step, s, step.first(start), self.times, step.totals, accuracy)[
                     self.index
                 ]
@@ -195,12 +191,12 @@ class _Band:
         start, times, N = self.start, self.times * (1 - _BLUR), self.start.at_one_rate
         c, outflow = start.model.rates, start.model.outflow
         s = 22 / math.sqrt(times[0] * times[-1])
-        soon = _killed_solver(self.problem, start.model.transitions, np.full(c.size, 3 * s))
+        soon = killed_solver(self.problem, start.model.transitions, np.full(c.size, 3 * s))
         law = np.maximum(start.law, 3 * s * soon(start.law))
         law *= ((c > 0) | (start.level > 0)) & ((c < 0) | (start.level < start.top))
         if not (N.nnz and law.any()):
             return law * np.exp(-np.outer(times, outflow))
-        solve = _killed_solver(self.problem, N, s + (outflow - row_sums(N)).clip(0))
+        solve = killed_solver(self.problem, N, s + (outflow - row_sums(N)).clip(0))
         return evolve(lambda y: s * solve(y), s, law, times, lambda y: np.r_[0, y], 1e-11)[:, 1:]
 
     def _extent(self) -> tuple[float, float, float]:
@@ -232,124 +228,3 @@ class _Band:
                 np.append(importance, importance * felt),
             )
         return Basis(leja_order(rates, importance, [], top, size)[0], top)
-
-
-class _Step:
-    """s(s + A)⁻¹ on the state, which is m and then the coefficients over the root of a `length`.
-
-    If level zero `absorbs`, m counts only the paths that live. It is then fed by the tail at
-    zero in the falling phases, and needed only in the others.
-    """
-
-    def __init__(
-        self,
-        problem: Problem,
-        basis: Basis,
-        s: float,
-        absorbs: bool,
-        accuracy: float,
-        length: float,
-    ) -> None:
-        model = problem.model
-        self.basis, self.s, self.absorbs, self.accuracy = basis, s, absorbs, accuracy
-        self.c, self.unit, self.is_kept = (
-            model.rates,
-            math.sqrt(length),
-            (model.rates >= 0) | (not absorbs),
-        )
-        N, self.speed = sp.csr_array(model.transitions.T), np.abs(self.c).max() or 1.0
-        self.feeding, kept = N[self.is_kept][:, ~self.is_kept], model.transitions[self.is_kept]
-        self.phase_solve = _killed_solver(
-            problem, kept[:, self.is_kept], s + row_sums(kept[:, ~self.is_kept])
-        )
-        leak, flat = s + model.outflow - row_sums(N), Scaled.of(np.ones(model.phases))
-        self.system = System(N, model.rates, 0.0, leak, flat.power * 0, problem.backend.caller)
-        self.no_inflow = self.system.panels.rows(np.zeros(model.phases))
-        forecast = Forecast(problem, accuracy, len(basis.ends), problem.backend.caller.machine)
-        self.inner = inner_solvers(
-            self.system, lambda: (flat, flat), forecast.with_size(basis.size), 1
-        )
-
-    def first(self, start: Start) -> Array:
-        below = self.basis.rotated(self.basis.integrals_to(Decimal(start.level)))
-        return np.append(start.law[self.is_kept], np.outer(start.law, below / self.unit))
-
-    def totals(self, state: Array) -> Array:
-        """The mean speed of the level, the tail at the two walls, and its coefficients."""
-        (m, Z), c, ends = self._parts(state), self.c, self.basis.ends
-        at_zero, at_top = Z @ ends[0], (Z @ ends[-1]) * (c >= 0) * (len(ends) - 1)
-        is_known = self.is_kept if self.absorbs else c > 0
-        at_zero[is_known] = m[is_known[self.is_kept]]
-        tail = self.basis.nested(Z.sum(axis=0)) / self.unit
-        return np.r_[c @ (at_zero - at_top) / self.speed, at_zero.sum(), at_top.sum(), tail]
-
-    def __call__(self, state: Array) -> Array:
-        m, Z = self._parts(self.s * state)
-
-        def fed(Z: Array) -> Array:
-            return self.feeding @ (Z[~self.is_kept] @ self.basis.ends[0])
-
-        if not self.absorbs:
-            m = self.phase_solve(m)
-        elif m.size:
-            loop = LinearOperator(
-                (m.size,) * 2,
-                lambda v: v - self.phase_solve(fed(self._solved(v, 0.0))),
-                dtype=float,
-            )
-            given = self.phase_solve(m + fed(self._solved(0 * m, Z)))
-            m, failed = gmres(loop, given, rtol=self.accuracy, restart=60, maxiter=2)
-            if failed:
-                raise AccuracyError("GMRES did not converge on the flow at the absorbing level.")
-        return np.append(m, self._solved(m, Z) / self.unit)
-
-    def _parts(self, state: Array) -> tuple[Array, Array]:
-        m, Z = np.split(state, [np.count_nonzero(self.is_kept)])
-        return m, Z.reshape(-1, self.basis.size) * self.unit
-
-    def _solved(self, m: Array, source: Any) -> Array:
-        """The coefficients for that law at level zero and that source, by iterative refinement."""
-        system, inflow = self.system, np.zeros(self.c.size)
-        inflow[self.is_kept] = np.maximum(self.c[self.is_kept], 0) * m
-        B = (source + np.outer(inflow, self.basis.ends[0]))[system.order] / system.pace[:, None]
-        if not (size := np.abs(B).max()):
-            return B
-
-        def refined(solver: InnerSolver) -> Array:
-            Z, R = np.zeros(B.shape), B / size
-            for _ in range(6):
-                target = self.accuracy * np.linalg.norm(Z) / solver.amplification
-                change, _, left, growth = solver.correction(
-                    R.astype(solver.dtype), target, lambda _: None
-                )
-                Z += change
-                if left * max(growth, 1) <= max(
-                    self.accuracy, 1.01e-7 * (solver.steps_per_report == 1)
-                ) * np.linalg.norm(Z):
-                    return Z
-                R = B / size + system.residual(
-                    self.basis, self.no_inflow, self.basis.ends[0].copy(), Z, float
-                )
-            raise AccuracyError("The iteration stalled in a step in time.")
-
-        return size * system.by_phase(self.inner.answer(lambda inner: refined(inner(self.basis))))
-
-
-def _killed_solver(problem: Problem, N: Sparse, slack: Array) -> Callable[[Array], Array]:
-    """The solve with the transpose of the M-matrix (N, slack): by factors, unless they fill in."""
-    if not slack.size:
-        return lambda b: b
-    if problem.fill.factor_seconds < 1:
-        factors = problem.options.linear_solver.factorize(N, slack)
-        return lambda b: factors.solve(b, transpose=True)
-    pace = row_sums(N) + slack
-    A = sp.csr_array(sp.eye_array(slack.size) - N.T @ sp.diags_array(1 / pace))
-
-    def solve(b: Array) -> Array:
-        size = max(np.abs(b).max(), SMALLEST_ENTRY)
-        flows, failed = gcrotmk(A, b / size, rtol=1e-12, maxiter=300, m=15, k=5)
-        if failed:
-            raise AccuracyError("The iteration for the phase's own law did not converge.")
-        return size * flows / pace
-
-    return solve
