@@ -74,7 +74,9 @@ class Analysis(Measured):
         other = Analysis.__new__(Analysis)
         other.model = model
         options = self._source.options
-        own = replace(options, with_psi=False, checkpoints=None, log=Log(options.log.callback))
+        own = replace(
+            options, with_psi=False, checkpoints=None, neighbour=None, log=Log(options.log.callback)
+        )
         other._source = Homogeneous(model, own)
         return other
 

@@ -19,11 +19,13 @@ import numpy as np
 
 from .._types import Array, Mask
 from ..inexact import Inexact
-from ..solvers.galerkin.basis import leja_order
+from ..solvers.galerkin.basis import Basis, leja_order
 from ..solvers.galerkin.costs import MOST_EXPONENTS, ROUTE, Forecast, tables_backend
 from ..solvers.galerkin.expansion import Expansion, Space
 from ..solvers.galerkin.inner import inner_solvers
 from ..solvers.galerkin.system import System
+from ..solvers.galerkin.warm_start import WarmStart
+from ..solvers.neighbour import Neighbour
 from ..solvers.problem import Problem
 from ..tolerances import EPS, HEAVIEST, TINY, rounding
 from .law import Law, Weights, weighted
@@ -84,9 +86,18 @@ class Galerkin(Law):
         # A mean has about the square of the basis's error, and tails ask for more when they come.
         size = space.size_for(30 * max(self.tolerance, 1e-6))
         self._walls: dict[int, Array] = {}
+        self._neighbour = problem.options.neighbour or Neighbour()
         self.expansion = Expansion(
-            space, system.inflow(system.scale), size, self.tolerance / 10, key
+            space, system.inflow(system.scale), size, self.tolerance / 10, key, guess=self._guess
         )
+        self._leave_start()
+
+    def _guess(self, basis: Basis) -> Array | None:
+        start, self._neighbour.start = self._neighbour.start, None
+        return start and start.table(self.system, basis)
+
+    def _leave_start(self) -> None:
+        self._neighbour.start = WarmStart.of(self.expansion.Z, self.expansion.basis, self.system)
 
     @property
     def iterations(self) -> int:  # type: ignore[override]
@@ -98,7 +109,10 @@ class Galerkin(Law):
 
     def refine(self, factor: float) -> bool:
         self._walls.clear()
-        return self.expansion.refine(factor)
+        self._neighbour.start = None  # its memory is needed
+        is_refined = self.expansion.refine(factor)
+        self._leave_start()
+        return is_refined
 
     def tail(self, x: Array, weights: Weights) -> Inexact:
         found = self._beyond(x, weights)

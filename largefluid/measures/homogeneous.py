@@ -42,6 +42,8 @@ class Homogeneous:
     def __init__(self, model: FluidModel, options: Options, balance: Balance | None = None) -> None:
         self.model, self.options = model, options
         self.problem = Problem(model, options, balance)
+        if options.neighbour:
+            self.problem.structure = options.neighbour.structure(model.transitions)
 
     @property
     def balance(self) -> Balance:

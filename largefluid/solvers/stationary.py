@@ -35,6 +35,11 @@ class Stationary(NamedTuple):
 
 
 def stationary_law(structure: Structure, options: Options) -> Stationary:
+    structure.stationary = structure.stationary or _find(structure, options)
+    return structure.stationary
+
+
+def _find(structure: Structure, options: Options) -> Stationary:
     N = structure.N
     if (law := detailed_balance(N)) is not None:
         return Stationary(law, 1.0, True)

@@ -19,6 +19,7 @@ from .choice import Cost
 
 if TYPE_CHECKING:
     from ..linalg.gauss_seidel import GaussSeidel
+    from .stationary import Stationary
 
 _LEAST_PASSES, _MOST_PASSES = 1000, 20_000  # that sweeps are given before they are called too slow
 
@@ -36,6 +37,7 @@ class Structure:
 
     def __init__(self, transitions: Sparse) -> None:
         self.N = transitions
+        self.stationary: Stationary | None = None  # once `stationary_law` has found it
 
     @cached_property
     def threads(self) -> int:

@@ -36,13 +36,21 @@ _DIED = (
 _LOST = "The Dask cluster was lost, or it cancelled the work. Saved rows are kept."
 
 
-@functools.lru_cache(maxsize=1)
-def _recipe(packed: bytes, run: str) -> Recipe:
-    """Unpacked once in each run, so that what a builder caches lasts that long and no longer."""
-    return unpack(packed)
+class _Packed:
+    """A recipe that each worker unpacks once. What it and its builder keep ends with the run."""
+
+    def __init__(self, packed: bytes) -> None:
+        self.packed = packed
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Packed, (self.packed,)
+
+    @functools.cached_property
+    def recipe(self) -> Recipe:
+        return unpack(self.packed)
 
 
-def _solve_batch(recipe: bytes, run: str, name: str, points: bytes) -> list[Row] | None:
+def _solve_batch(packed: _Packed, name: str, points: bytes) -> list[Row] | None:
     """On a worker: the rows of the first points or of all. None if this is not the first try.
 
     Dask would repeat a task whose worker died until several more have died, and then fail its
@@ -53,7 +61,7 @@ def _solve_batch(recipe: bytes, run: str, name: str, points: bytes) -> list[Row]
         return None
     begun.set()
     rows: list[Row] = []
-    prepared, room = _recipe(recipe, run), _room()
+    prepared, room = packed.recipe, _room()
     deadline = time.monotonic() + 3 * _BATCH_SECONDS
     with threadpool_limits(1):
         for point in unpack(points):
@@ -87,9 +95,8 @@ class Dispatch:
         self, client: Client, recipe: Recipe, points: Iterator[tuple[str, Point]], count: int
     ) -> None:
         self.client, self.recipe, self.points, self.unsent = client, recipe, points, count
-        self.run = uuid.uuid4().hex
         # As a task's result, the recipe travels once to each worker and outlives any of them.
-        self.packed = client.submit(bytes, pack(recipe), key=f"recipe-{self.run}")
+        self.packed = client.submit(_Packed, pack(recipe), key=f"recipe-{uuid.uuid4().hex}")
         self.size = 1
         self.running: dict[Future, Batch] = {}
         self.returned: deque[Batch] = deque()
@@ -126,9 +133,7 @@ class Dispatch:
 
     def _submit(self, batch: Batch) -> Future:
         name, points = f"sweep-{uuid.uuid4().hex}", pack([point for _, point in batch])
-        future = self.client.submit(
-            _timed, self.packed, self.run, f"{name}-begun", points, key=name
-        )
+        future = self.client.submit(_timed, self.packed, f"{name}-begun", points, key=name)
         self.running[future] = batch
         return future
 

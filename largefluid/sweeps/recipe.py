@@ -21,6 +21,7 @@ from ..jobs.tables import validated
 from ..jobs.target_table import TargetTable
 from ..keywords import make_options
 from ..notices import collecting, give_notice
+from ..solvers.neighbour import Neighbour
 from .grid import Grid, Point
 from .identity import Identity
 from .inputs import file_digest, watching
@@ -40,6 +41,7 @@ class Recipe:
     def __init__(self, job: Job) -> None:
         self._over_files = bool(job.sweep and isinstance(job.sweep.root.get("files"), str))
         self._remarks: set[str] = set()
+        self._neighbour = Neighbour()
         self.job = job = replace(
             job,
             builder=job.builder and job.builder.held(),
@@ -189,7 +191,7 @@ class Recipe:
             collecting() as notices,
         ):
             try:
-                row = solved(*self._request(point), room, **keywords)
+                row = solved(*self._request(point), self._neighbour, room, **keywords)
             except Exception as error:
                 row = failure(error)
         untold = [notice for notice in dict.fromkeys(notices) if notice not in row.reason]

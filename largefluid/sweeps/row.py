@@ -14,6 +14,7 @@ from ..jobs.job import Job
 from ..jobs.report import flatten
 from ..jobs.targeting import Targeting
 from ..linalg.backend import InProcess
+from ..solvers.neighbour import Neighbour
 from .inputs import Digests
 
 
@@ -43,14 +44,21 @@ class _Bounded(InProcess):
         super().require(size, what, *way_out)
 
 
-def solved(job: Job, changes: Mapping[str, Any], room: float = math.inf, **keywords: Any) -> Row:
+def solved(
+    job: Job,
+    changes: Mapping[str, Any],
+    neighbour: Neighbour,
+    room: float = math.inf,
+    **keywords: Any,
+) -> Row:
     """The row of the job with those changes, at the value that meets its target if it has one."""
     options = job.solver.keywords | keywords
-    bounded = {"backend": _Bounded(room)} if room < math.inf else {}
+    settings: dict[str, Any] = {"neighbour": neighbour}
+    settings |= {"backend": _Bounded(room)} if room < math.inf else {}
     try:
         if job.target is None:
-            return _measured(job, Analysis._of(job.build(**changes), options, **bounded), changes)
-        search = Targeting(job, changes, lambda model: Analysis._of(model, options, **bounded))
+            return _measured(job, Analysis._of(job.build(**changes), options, **settings), changes)
+        search = Targeting(job, changes, lambda model: Analysis._of(model, options, **settings))
         found, analysis = search.run()
         chosen = {found.parameter: found.value}
         row = _measured(job, analysis, {**changes, **chosen})

@@ -64,6 +64,16 @@ class Basis:
         """The matrix that takes rows of coefficients here from a basis of the first exponents."""
         return other._rotation.T @ self._rotation[: other.size]
 
+    def from_other(self, other: Basis) -> Array:
+        """The same for any basis, by projection. Its functions are stretched to this height."""
+        with self._precision(more=other._digits):
+            stretch = Decimal(other.height / self.height if self.height < math.inf else 1)
+            low, high = map(np.outer, other._end_values(), self._end_values())
+            sums = np.add.outer(other._rates * stretch, self._rates)
+            gram = (high - low) / np.where(sums == 0, 1, sums)
+            cross = self._eliminated(other._eliminated(gram).T).astype(float)
+        return other._rotation.T @ cross.T @ self._rotation
+
     def nested(self, coefficients: Array) -> Array:
         """In the coordinates in which the kth function is made of the first k exponentials."""
         return self._rotation @ coefficients
@@ -142,9 +152,13 @@ class Basis:
     def _orthonormal(self, values: Any) -> Array:
         """From a linear functional's values on the exponentials to those on the basis."""
         with self._precision():
-            for k, column in enumerate(self._columns):
-                values[k + 1 :] -= column * values[k]
-            return (values / np.array(self._norms)).astype(float)
+            return self._eliminated(values).astype(float)
+
+    def _eliminated(self, values: Any) -> Any:
+        """The same in decimals, and for a matrix's columns too."""
+        for k, column in enumerate(self._columns):
+            values[k + 1 :] -= np.multiply.outer(column, values[k])
+        return (values.T / np.array(self._norms)).T
 
 
 def _power_integral(

@@ -22,7 +22,9 @@ _GMRES_STEPS = 14
 _SHARED_PHASES = 8000  # up to here, `auto` is done before workers would have got the model
 _SMALLEST_PANEL = 1000  # phases
 _LOADED_BYTES = 3e8  # of a worker that has loaded Numba
-_TASK_BYTES = 6000  # for each phase of a panel: its tables and their halo, with room to spare
+_TASK_BYTES = 6000  # for each phase of a panel: the tiles of one task, with room to spare
+_TRANSITION_BYTES = 50  # the same for each of its transitions
+_BESIDE_SPILLED = 0.45  # of a worker's memory, for such a task. Dask spills only once it is short.
 
 
 def uses_workers(problem: Problem) -> bool:
@@ -44,9 +46,11 @@ def worker_room(machine: Machine) -> float:
     return max(machine.memory - _LOADED_BYTES, 0.15 * machine.memory)
 
 
-def panel_rows(phases: int, machine: Machine) -> int:
+def panel_rows(phases: int, transitions: int, machine: Machine) -> int:
     """A panel for each worker, or several if its memory is small. More panels need more passes."""
-    each = math.ceil(phases * _TASK_BYTES / worker_room(machine) / machine.cores)
+    size = (phases * _TASK_BYTES + transitions * _TRANSITION_BYTES) / machine.cores
+    room = worker_room(machine)
+    each = 1 if size <= room else math.ceil(size / min(room, _BESIDE_SPILLED * machine.memory))
     return max(math.ceil(phases / (each * machine.cores)), _SMALLEST_PANEL)
 
 
@@ -102,7 +106,7 @@ class Forecast:
         """Of a pass on workers: three waits, the tasks, and the halos."""
         if not self.workers:
             return 0.0
-        rows = panel_rows(self.phases, self.workers)
+        rows = panel_rows(self.phases, self.transitions, self.workers)
         count = math.ceil(self.phases / rows)
         reach = min(count - 1, 1 + count / self.problem.fill.depth)  # in panels
         halo = min(rows * reach, self.transitions / count) * math.ceil(count / self.threads)

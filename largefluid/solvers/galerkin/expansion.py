@@ -30,6 +30,7 @@ from .system import InnerSolver, System
 Inner = Callable[[Basis], InnerSolver]
 
 _MEASURING_GAIN = 5  # by how much better a measuring stage's basis must approximate
+_WARM = 0.02  # the largest residual of a first iterate that is used, relative to that of zero
 _LARGEST_JUMP = 1e4  # in accuracy between two measurements, as a rough one may be far too large
 
 
@@ -81,6 +82,7 @@ class Expansion:
         inflow, shape: Its factor in each row, and its coefficients on a basis. Those are b₀ for a
             tail that is given at level zero.
         size, tolerance: The exponentials to begin with, and the iteration's error relative to Z.
+        guess: Gives a first iterate on a basis, or None. It is used if it is much better than zero.
         key: The name under which Z is saved in the checkpoints, if it is to be.
 
     Attributes:
@@ -99,6 +101,7 @@ class Expansion:
         tolerance: float,
         key: str | None = None,
         shape: Callable[[Basis], Array] = lambda basis: basis.ends[0],
+        guess: Callable[[Basis], Any] = lambda basis: None,
     ) -> None:
         self.space, self.system, self.tolerance = space, space.system, tolerance
         self.panels = panels = self.system.panels
@@ -107,7 +110,7 @@ class Expansion:
         saved = self._checkpoints and self._checkpoints.restore(self._key, panels.backend)
         self.change: Any = None
         self._rounds = saved[0] if saved else 0
-        self.Z: Any = saved[1]["Z"] if saved else panels.zeros(size, np.float64)
+        self.Z: Any = saved[1]["Z"] if saved else self._first(space.basis(size), inflow, guess)
         self.basis, self._left = space.basis(self.Z.shape[1]), 1.0
         self._stages(self.basis.size)
         self._stalls = 0  # one stage may by chance add little, and make the next look no better
@@ -160,6 +163,14 @@ class Expansion:
         totals = np.vstack([self.panels.run(step) for step in steps])
         self._totals[:] = (weights, totals), *self._totals[:2]
         return totals
+
+    def _first(self, basis: Basis, inflow: Array, guess: Callable[[Basis], Any]) -> Any:
+        if (Z := guess(basis)) is not None:
+            shape = np.ascontiguousarray(self.shape(basis))
+            R = self.system.residual(basis, self.inflow, shape, Z, np.float32)
+            if self.panels.norm(R) < _WARM * np.linalg.norm(inflow) * np.linalg.norm(shape):
+                return Z
+        return self.panels.zeros(basis.size, np.float64)
 
     def _stages(self, size: int | None) -> None:
         self.change = None  # its memory is needed

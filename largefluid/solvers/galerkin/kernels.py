@@ -2,7 +2,8 @@
 
 A phase's unknowns are one row of m coefficients, so every transition moves m numbers at once.
 `chain` is (indptr, indices, N, q, c) of a `System`, and `level` is the table of that name. `row`
-is this panel's scratch, with room for two rows.
+is this panel's scratch, with room for two rows. `remote` holds the terms of the transitions that
+`chain` leaves out, as `couple` sums them. It is empty if there are none.
 """
 
 from typing import Any
@@ -96,7 +97,17 @@ def backward(lo: int, hi: int, row: Any, chain: Any, level: Any, v: Any, t: Any)
 
 @kernel
 def forward(
-    lo: int, hi: int, row: Any, chain: Any, level: Any, coarse: Any, xi: Any, v: Any, t: Any, w: Any
+    lo: int,
+    hi: int,
+    row: Any,
+    chain: Any,
+    level: Any,
+    coarse: Any,
+    xi: Any,
+    v: Any,
+    t: Any,
+    remote: Any,
+    w: Any,
 ) -> None:
     """Make w + t = (I − D⁻¹L)⁻¹ D⁻¹M(t + Zξ), for the t that `backward` made of v.
 
@@ -119,6 +130,8 @@ def forward(
             for e in range(starts[i], starts[i + 1]):
                 total += weights[e] * load(xi, groups[e] * m + k)
             store(row, k, total)
+        for k in range(0, m if remote.size else 0, LANES):
+            store(row, k, load(row, k) - load(remote, i * m + k))
         _gather(row, -1.0, first, inside, indices, N, t)
         _gather(row, -1.0, _first_from(hi, later, last, indices), last, indices, N, t)
         _gather(row, 1.0, inside, later, indices, N, w)
@@ -179,6 +192,7 @@ def residual(
     given: Any,
     shape: Any,
     Z: Any,
+    remote: Any,
     R: Any,
 ) -> None:
     """R ← inflow·shape − MZ, in double precision. `balance` is (scale, leak) of a `System`.
@@ -205,8 +219,27 @@ def residual(
             for k in range(0, m, LANES):
                 difference = load(Z, at + k) - ratio * load(Z, i * m + k)
                 store(row, k, load(row, k) + N[e] * difference)
+        for k in range(0, m if remote.size else 0, LANES):
+            store(row, k, load(row, k) + load(remote, i * m + k))
         for k in range(0, m, LANES):
             store(R, i * m + k, load(row, k))
+
+
+@kernel
+def couple(remote: Any, transitions: Any, X: Any, own: Any) -> None:
+    """Add the terms of some transitions into another panel, of which X holds the rows.
+
+    With this panel's `own` rows, the terms are the differences that `residual` sums.
+    """
+    (origins, targets, N, ratios), m = transitions, X.shape[1]
+    for e in range(N.size):
+        rate, to, at = like(X, N[e]), origins[e] * m, targets[e] * m
+        _request(X, targets[min(e + _AHEAD, N.size - 1)])
+        for k in range(0, m, LANES):
+            term = load(X, at + k)
+            if own.size:
+                term = term - ratios[e] * load(own, to + k)
+            store(remote, to + k, load(remote, to + k) + rate * term)
 
 
 @kernel

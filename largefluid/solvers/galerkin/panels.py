@@ -37,10 +37,11 @@ class Changed(NamedTuple):
     value: Any
 
 
-class Around(NamedTuple):
-    """A table that is read in the panel's neighbours too. No step of the same run writes it."""
+class Remote(NamedTuple):
+    """The terms of a table's rows on other workers. No step of the same run writes that table."""
 
-    value: Any
+    table: Any
+    as_differences: bool = False
 
 
 class Scratch(NamedTuple):
@@ -76,7 +77,12 @@ def added_up(parts: Sequence[Sequence[Array]]) -> list[Any]:
 
 
 def unmarked(argument: Any) -> Any:
-    return argument.value if isinstance(argument, Made | Changed | Around) else argument
+    return argument[0] if isinstance(argument, Made | Changed | Remote) else argument
+
+
+def _in_process(argument: Any) -> Any:
+    """Threads see the whole chain, so nothing is remote."""
+    return argument.table[:0] if isinstance(argument, Remote) else unmarked(argument)
 
 
 class _TallTiles(InProcess):
@@ -108,8 +114,8 @@ class Panels:
         """N's arrays and some vectors, as one argument of a step."""
         return self.N.indptr, self.N.indices, self.N.data, *vectors
 
-    def rows(self, *parts: Array | Sparse, around: bool = False) -> Any:
-        """Vectors and the arrays of sparse matrices, likewise. They may be read `around` too."""
+    def rows(self, *parts: Array | Sparse) -> Any:
+        """Vectors and the arrays of sparse matrices, likewise."""
         return flattened(parts)
 
     def run(self, *steps: Step) -> Any:
@@ -120,7 +126,7 @@ class Panels:
     def sums(self, *steps: Step) -> list[Any]:
         """The same, returning every `Sum`. On workers, each call that has one is a round trip."""
         return added_up(
-            in_threads(lambda ends: run_steps(ends[0], ends[1], steps, unmarked), self._panels)
+            in_threads(lambda ends: run_steps(ends[0], ends[1], steps, _in_process), self._panels)
         )
 
     def times(self, X: Matrix, small: Array) -> Matrix:

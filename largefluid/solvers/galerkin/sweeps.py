@@ -19,7 +19,7 @@ from . import kernels
 from .basis import Basis
 from .factors import through_ends
 from .groups import Groups
-from .panels import Around, Changed, Made, Scratch, Step, Sum
+from .panels import Changed, Made, Remote, Scratch, Step, Sum
 from .system import Correction, Progress, System, level
 
 _LEAST_ANGLE = 0.7  # Sleijpen and van der Vorst's bound, against stalls on oscillating modes
@@ -124,7 +124,7 @@ class Sweeps:
 
     def _forward(self, xi: Array, v: Any, t: Any, w: Any) -> Step:
         coarse = self.groups.trials, np.vstack([xi, self._transported(xi)])
-        return kernels.forward, *self._setting, *coarse, v, Around(t), Made(w)
+        return kernels.forward, *self._setting, *coarse, v, t, Remote(t), Made(w)
 
     def _transported(self, X: Array) -> Array:
         """The part of each group's D that is proportional to its rate c, over c."""

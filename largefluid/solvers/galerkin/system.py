@@ -25,7 +25,7 @@ from ...linalg.sparse import usual_reach
 from ...linalg.threads import blas_threads
 from . import kernels
 from .basis import Basis
-from .panels import Around, Made, Panels, Scratch
+from .panels import Made, Panels, Remote, Scratch
 
 Progress = Callable[[float], None]  # is told of each step, with the residual's share that is left
 
@@ -101,9 +101,9 @@ class System:
         if backend is not backend.caller:
             from .workers import OnWorkers
 
-            self.panels = OnWorkers(self.N, backend)  # type: ignore[arg-type]
+            self.panels = OnWorkers(self.N, self.scale, backend)  # type: ignore[arg-type]
         self.chain = self.panels.chain(self.q, self.c)
-        self._balance = self.panels.rows(self.scale, self.leak, around=True)
+        self._balance = self.panels.rows(self.scale, self.leak)
 
     def inflow(self, given: Array) -> Array:
         """The rows' factors of b₀, for an unknown with those values at level zero."""
@@ -111,13 +111,10 @@ class System:
 
     def residual(self, basis: Basis, inflow: Any, shape: Array, Z: Any, dtype: Any) -> Any:
         """For a right-hand side of rank one, whose inflow is as `Panels.rows` gives it."""
-        R, known = (
-            self.panels.zeros(basis.size, dtype, is_idle=True),
-            (self.chain, level(basis), self._balance),
-        )
-        self.panels.run(
-            (kernels.residual, Scratch((basis.size,)), *known, inflow, shape, Around(Z), Made(R))
-        )
+        R = self.panels.zeros(basis.size, dtype, is_idle=True)
+        known = self.chain, level(basis), self._balance, inflow, shape
+        remote = Remote(Z, as_differences=True)
+        self.panels.run((kernels.residual, Scratch((basis.size,)), *known, Z, remote, Made(R)))
         return R
 
     def by_phase(self, rows: Array) -> Array:

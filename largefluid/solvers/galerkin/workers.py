@@ -1,8 +1,8 @@
 """The tables on Dask workers, as a tile for each panel.
 
 A run of steps is one task for each panel. It writes to copies, so Dask may spill any tile, and
-make it again after a loss. A panel numbers its own phases first and then its halo, the phases of
-other panels that its transitions lead to. So the kernels need not know that they see only a part.
+make it again after a loss. A panel's chain holds only the transitions within it, and its `Halo`
+accounts for the others.
 """
 
 from __future__ import annotations
@@ -13,19 +13,19 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
-from ..._types import Array, Indices, Matrix, Sparse
+from ..._types import Array, Matrix, Sparse
 from ...linalg.backend import spans
 from ...linalg.homes import homes
 from ...linalg.tiled import OnDask, Tiled
 from . import kernels
 from .costs import panel_rows, worker_room
+from .halo import Halo, coupled, writable
 from .panels import (
-    Around,
     Changed,
     Made,
     Panels,
+    Remote,
     Step,
     Sum,
     added_up,
@@ -51,19 +51,20 @@ class _Slot(NamedTuple):
     """In place of a step's argument: its position among a task's inputs."""
 
     position: int
+    is_remote: bool
 
 
 class OnWorkers(Panels):
     backend: OnDask
 
-    def __init__(self, N: Sparse, dense: OnDask) -> None:
+    def __init__(self, N: Sparse, scale: Array, dense: OnDask) -> None:
         self.N, self.machine = N, dense.machine
-        self.backend = OnDask(dense.tasks.client, panel_rows(N.shape[0], self.machine), terms=1)
-        self.tasks, self._spans = self.backend.tasks, spans(N.shape[0], self.backend.tile)
+        height = panel_rows(N.shape[0], N.nnz, self.machine)
+        self.backend = OnDask(dense.tasks.client, height, terms=1)
+        self.tasks, self._spans = self.backend.tasks, spans(N.shape[0], height)
         self._homes = homes(len(self._spans))
-        self._halos = [self._halo(rows) for rows in self._spans]
-        self._pattern = self._sent(self._renumbered(k) for k in range(len(self._spans)))
-        self._wanted = [self._sources(halo) for halo in self._halos]
+        self._pattern = self._sent(flattened([N[rows, rows]]) for rows in self._spans)
+        self._halos = [Halo(self.tasks, N, scale, height, k) for k in range(len(self._spans))]
 
     def zeros(self, width: int, dtype: Any, is_idle: bool = False) -> Any:
         grid = [
@@ -78,19 +79,15 @@ class OnWorkers(Panels):
         pairs = zip(self._pattern.tiles, self.rows(*vectors).tiles, strict=True)
         return _Pieces(self.backend, [self.tasks.call(operator.add, a, b) for [a], [b] in pairs])
 
-    def rows(self, *parts: Array | Sparse, around: bool = False) -> Any:
-        places = (
-            np.r_[rows, halo] if around else rows
-            for rows, halo in zip(self._spans, self._halos, strict=True)
-        )
-        return self._sent(flattened([part[rows] for part in parts]) for rows in places)
+    def rows(self, *parts: Array | Sparse) -> Any:
+        return self._sent(flattened([part[rows] for part in parts]) for rows in self._spans)
 
     def sums(self, *steps: Step) -> list[Any]:
         marked = [a for step in steps for a in step[1:]]
         used: list[Any] = list(
             {id(X): X for X in map(unmarked, marked) if isinstance(X, Tiled)}.values()
         )
-        slots = {id(X): _Slot(k) for k, X in enumerate(used)}
+        places = {id(X): k for k, X in enumerate(used)}
         marks = [[type(a) for a in marked if unmarked(a) is X] for X in used]
         written = [k for k, kinds in enumerate(marks) if Made in kinds or Changed in kinds]
         fresh = {
@@ -98,25 +95,26 @@ class OnWorkers(Panels):
             for k, X in enumerate(used)
             if isinstance(X, _Table) and (X.is_zero or marks[k][0] is Made)
         }
-        program = [
-            (loop.__name__, *(slots.get(id(unmarked(a)), a) for a in arguments))
-            for loop, *arguments in steps
-        ]
-        around = next((j for j, kinds in enumerate(marks) if Around in kinds), None)
+
+        def slot(argument: Any) -> Any:
+            k = places.get(id(unmarked(argument)))
+            return argument if k is None else _Slot(k, isinstance(argument, Remote))
+
+        program = [(loop.__name__, *map(slot, arguments)) for loop, *arguments in steps]
+        remote = [a for a in marked if isinstance(a, Remote) and places[id(a.table)] not in fresh]
         call, results = self.tasks.call, []
         for k, rows in enumerate(self._spans):
             inputs = [None if j in fresh else X.tiles[k][0] for j, X in enumerate(used)]
-            halo = [] if around is None or around in fresh else self._around(used[around], k)
-            sizes = rows.stop - rows.start, self._halos[k].size
-            plan = _Plan(*sizes, program, len(used), fresh, written, around)
+            halo = self._halos[k].inputs(*remote[0]) if remote else []
+            plan = _Plan(rows.stop - rows.start, program, len(used), fresh, written)
             results.append(call(plan, *inputs, *halo, home=self._homes[k]))
         for position, j in enumerate(written):
-            used[j].tiles = [[call(operator.getitem, found, position)] for found in results]
+            used[j].tiles = [[call(_tile, found, position)] for found in results]
             used[j].is_zero = False
             self.tasks.register(used[j])
         if not any(isinstance(a, Sum) for a in marked):
             return []
-        return added_up(self._fetched([call(operator.getitem, found, -1) for found in results]))
+        return added_up(self._fetched([call(_sums, found) for found in results]))
 
     def times(self, X: Matrix, small: Array) -> Matrix:
         return self.backend.product(X, small)
@@ -148,39 +146,6 @@ class OnWorkers(Panels):
         ]
         return Tiled(self.backend, X.shape, grid)
 
-    def _halo(self, rows: slice) -> Indices:
-        is_reached = np.zeros(self.N.shape[0], bool)
-        is_reached[self.N.indices[self.N.indptr[rows.start] : self.N.indptr[rows.stop]]] = True
-        is_reached[rows] = False
-        return np.flatnonzero(is_reached).astype(self.N.indices.dtype)
-
-    def _renumbered(self, k: int) -> tuple[Any, ...]:
-        band, seen = self.N[self._spans[k]], np.r_[self._spans[k], self._halos[k]]
-        number = np.empty(self.N.shape[0], band.indices.dtype)
-        number[seen] = np.arange(seen.size)
-        shape = band.shape[0], seen.size
-        local = sp.csr_array((band.data, number[band.indices], band.indptr), shape)
-        local.sort_indices()
-        return flattened([local])
-
-    def _sources(self, halo: Indices) -> tuple[list[tuple[int, bool]], _Pieces]:
-        """The panels that a halo lies in, whether it fills them, and its rows in each."""
-        parts = np.split(halo, np.searchsorted(halo, [rows.start for rows in self._spans[1:]]))
-        sizes = [rows.stop - rows.start for rows in self._spans]
-        sources = [(j, part.size == sizes[j]) for j, part in enumerate(parts) if part.size]
-        rows = [
-            self.tasks.shared(parts[j] - self._spans[j].start, self._homes[j]) for j, _ in sources
-        ]
-        return sources, _Pieces(self.backend, rows)
-
-    def _around(self, X: Tiled, k: int) -> list[Any]:
-        """A panel's halo in a table. Rows are picked where they are, and only they travel."""
-        sources, picked = self._wanted[k]
-        return [
-            X.tiles[j][0] if is_whole else self.tasks.call(np.take, X.tiles[j][0], rows, 0)
-            for (j, is_whole), [rows] in zip(sources, picked.tiles, strict=True)
-        ]
-
     def _sent(self, pieces: Any) -> _Pieces:
         sent = _Pieces(self.backend, list(map(self.tasks.shared, pieces, self._homes)))
         self.tasks.send()
@@ -192,15 +157,13 @@ class OnWorkers(Panels):
 
 @dataclass
 class _Plan:
-    """What a task does with its inputs, which are followed by the halo of the one read `around`."""
+    """What a task does with its inputs. They are followed by those of the halo, if it has any."""
 
     rows: int
-    halo: int
     steps: list[Step]
     inputs: int
     fresh: dict[int, tuple[int, Any]]
     written: list[int]
-    around: int | None
 
     @property
     def __name__(self) -> str:
@@ -208,29 +171,32 @@ class _Plan:
         return "_".join(step[0] for step in self.steps)
 
     def __call__(self, *given: Any) -> tuple[Any, ...]:
-        inputs = list(given[: self.inputs])
+        inputs, halo = list(given[: self.inputs]), given[self.inputs :]
         for k, (width, dtype) in self.fresh.items():
-            inputs[k] = np.zeros((self.rows + self.halo * (k == self.around), width), dtype)
+            inputs[k] = np.zeros((self.rows, width), dtype)
         for k in set(self.written) - self.fresh.keys():
             inputs[k] = inputs[k].copy()
-        if self.around is not None and (halo := given[self.inputs :]):
-            inputs[self.around] = np.concatenate([inputs[self.around], *halo])
+
+        def resolved(argument: Any) -> Any:
+            if not isinstance(argument, _Slot):
+                return writable(argument)
+            value = writable(inputs[argument.position])
+            if not argument.is_remote:
+                return value
+            return coupled(*halo) if halo else value[:0]
+
         steps = [(getattr(kernels, name), *arguments) for name, *arguments in self.steps]
-        totals = run_steps(
-            0, self.rows, steps, lambda a: _usual(inputs[a.position] if type(a) is _Slot else a)
-        )
+        totals = run_steps(0, self.rows, steps, resolved)
         return *(inputs[k] for k in self.written), totals
 
 
-def _usual(argument: Any) -> Any:
-    """Arrays that have travelled may be read-only, and Numba would compile once more for those."""
-    if isinstance(argument, tuple):
-        return tuple(map(_usual, argument))
-    return (
-        np.require(argument, None, ["C", "A", "W"])
-        if isinstance(argument, np.ndarray)
-        else argument
-    )
+def _tile(found: tuple[Any, ...], position: int) -> Array:
+    """The parts of a result that has been spilled are views of one buffer, and would keep it."""
+    return np.require(found[position], None, ["O"])
+
+
+def _sums(found: tuple[Any, ...]) -> list[Array]:
+    return [total.copy() for total in found[-1]]
 
 
 def _part(X: Array, rows: slice, columns: slice) -> Array:

@@ -1,0 +1,39 @@
+"""What one point of a sweep leaves to the next that is solved in the same process."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._types import Sparse
+from .structure import Structure
+
+if TYPE_CHECKING:
+    from .galerkin.warm_start import WarmStart
+
+
+class Neighbour:
+    """It only saves work: every result is checked as if there had been no neighbour.
+
+    Attributes:
+        start: From the latest Galerkin law. Whoever takes it removes it, to free its memory.
+    """
+
+    def __init__(self) -> None:
+        self._structure: Structure | None = None
+        self.start: WarmStart | None = None
+
+    def structure(self, N: Sparse) -> Structure:
+        """The neighbour's, with its π, fill and mixing, if not one transition differs."""
+        known = self._structure
+        if known is None or not all(
+            np.array_equal(getattr(N, name), getattr(known.N, name))
+            for name in ("indptr", "indices", "data")
+        ):
+            known = self._structure = Structure(N)
+        return known
+
+    def __reduce__(self) -> tuple[type[Neighbour], tuple[()]]:
+        """Nothing of it travels to another process."""
+        return Neighbour, ()
