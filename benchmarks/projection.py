@@ -146,7 +146,10 @@ def galerkin_law(measured=17, wanted=27):
     )
 
     def row(cores):
-        assert panel_rows(2**wanted, wanted * 2**wanted, costs.Machine(cores, MEMORY)) * cores == 2**wanted
+        assert (
+            panel_rows(2**wanted, wanted * 2**wanted, costs.Machine(cores, MEMORY)) * cores
+            == 2**wanted
+        )
         halo = phases * math.log2(cores) * longer
         parts = [
             two.caller * transitions,

@@ -13,6 +13,8 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+import workloads
+from measuring import timed
 
 import largefluid as lf
 
@@ -91,21 +93,25 @@ def growth(scale):
 
 
 def shared(scale):
-    """What neighbours could share when only the rates change: π, and the chain's ordering."""
-    yield "phases", "ms for a point", "of which π and the ordering"
-    for sources in 10, 50, 200, 2000:
-        spent = []
-        for k in np.linspace(0.1, 1.5, max(round(30 * scale), 3)):
-            began = time.process_time()
-            model = lf.models.on_off(sources, 1, 1, 1, sources / 2 + k * sources**0.5 + 0.013)
-            analysis, built = lf.Analysis(model), time.process_time()
-            _ = analysis._source.balance, analysis._source.problem.fill
-            chain = time.process_time() - built
-            level = analysis.stationary()
-            _ = level.mean(), level.p_empty, level.decay_rate
-            spent.append((time.process_time() - began, chain))
-        whole, chain = 1000 * np.median(spent, axis=0)
-        yield f"{sources + 1:,}", f"{whole:.1f}", f"{chain:.2f}"
+    """Points that differ in their rates alone, by a thousandth: as one sweep, and as one each."""
+    yield "model", "phases", "s a point: alone", "in a sweep", "ratio", "largest gap in a mean"
+    for name, model, points in [
+        ("`on-off`", workloads.on_off(200), 50),
+        ("`random`", workloads.random(200_000), 5),
+        ("16 sources", workloads.plain_sources(16), 5),
+    ]:
+
+        def sweeping(*shifts, T=model.generator, rates=model.rates):
+            table = lf.sweep(lambda less: lf.FluidModel(T, rates - less), {"less": shifts})
+            return table["mean"].to_numpy()
+
+        shifts = np.arange(1, points + 1) * np.abs(model.rates).mean() / 1000
+        sweeping(0.0)  # loads the compiled loops
+        times, alone = zip(*(timed(sweeping, shift) for shift in shifts), strict=True)
+        seconds, together = timed(sweeping, *shifts)
+        figures = np.mean(times), seconds / points, seconds / sum(times)
+        gap = np.abs(together / np.concatenate(alone) - 1).max()
+        yield name, f"{model.phases:,}", *(f"{x:.2g}" for x in figures), f"{gap:.0e}"
 
 
 def main():

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -87,6 +87,7 @@ class Machine:
         serial = 2 * chain * (size / count) ** 3 if size else 0
         return Work(2 * size**3, tasks, 24 * size**2 * count, serial)
 
+    @lru_cache(64)  # noqa: B019  A machine is a few numbers, so keeping one does no harm.
     def step(self, small: float, large: float) -> Work:
         """One doubling step: the operations of a `Seam`."""
         a, b = small, large

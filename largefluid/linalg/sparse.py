@@ -14,6 +14,7 @@ from scipy.sparse.linalg import splu
 from .._types import Array, Indices, Sparse
 from ..errors import AccuracyError
 from ..tolerances import TRUSTED
+from .backend import row_sums
 from .elimination import Elimination
 
 
@@ -81,21 +82,23 @@ class Tridiagonal:
     symmetric matrix that is similar to M.
     """
 
-    def __init__(self, M: Sparse) -> None:
-        below, above = M.diagonal(-1), M.diagonal(1)
-        self.pivots, _, failed = lapack.dpttrf(M.diagonal(), np.sqrt(-below) * np.sqrt(-above))
+    def __init__(self, below: Array, diagonal: Array, above: Array) -> None:
+        self.pivots, _, failed = lapack.dpttrf(diagonal, np.sqrt(-below) * np.sqrt(-above))
         self.has_positive_pivots = not failed
-        unswapped = np.arange(1, M.shape[0] + 1, dtype=np.int32)
+        unswapped = np.arange(1, diagonal.size + 1, dtype=np.int32)
         self.lu = below / self.pivots[:-1], self.pivots, above, np.zeros(above.size - 1), unswapped
 
     def solve(self, B: Array, transpose: bool = False) -> Array:
         return lapack.dgttrs(*self.lu, B, trans="T" if transpose else "N")[0]
 
 
-def lu_factors(M: Sparse) -> SuperLU | Tridiagonal:
-    """LU with diagonal pivots, of a matrix with no positive entry off its diagonal."""
-    is_tridiagonal = M.shape[0] > 2 and M.nnz <= 3 * M.shape[0] and bandwidth(M) <= 1
-    return Tridiagonal(M) if is_tridiagonal else SuperLU(M)
+def lu_factors(N: Sparse, diagonal: Array) -> SuperLU | Tridiagonal:
+    """LU with diagonal pivots, of the matrix with that diagonal and with −N ≤ 0 off it."""
+    if diagonal.size > 2 and N.nnz <= 2 * diagonal.size:
+        below, above = -N.diagonal(-1), -N.diagonal(1)
+        if np.count_nonzero(below) + np.count_nonzero(above) == np.count_nonzero(N.data):
+            return Tridiagonal(below, diagonal, above)
+    return SuperLU(sp.diags_array(diagonal) - N)
 
 
 def usual_reach(N: Sparse, position: Indices | None = None) -> float:
@@ -120,7 +123,7 @@ class SciPySolver:
 
     def factorize(self, N: Sparse, slack: Array) -> Factorization:
         with contextlib.suppress(AccuracyError):
-            factors = lu_factors(assemble(N, slack))
+            factors = lu_factors(N, row_sums(N) + slack)
             # M·1 = slack, and a pivot's error shows in this one solve as a lost probability.
             if (slack < 0).any() or np.abs(factors.solve(slack) - 1).max() <= TRUSTED:
                 return factors

@@ -21,7 +21,7 @@ from ..solvers.galerkin.costs import ROUTE as GALERKIN
 from ..solvers.galerkin.costs import Forecast
 from ..solvers.options import Options
 from ..solvers.problem import Problem
-from ..solvers.routes import Doubling, find_returns, normwise_objection
+from ..solvers.routes import Doubling, find_returns, is_quick_by_doubling, normwise_objection
 from ..tolerances import BALANCE_TOLERANCE, RAREST, SMALLEST_MARGIN
 from . import layers
 from .finite import Finite
@@ -31,6 +31,7 @@ from .multiregime import Multiregime
 from .scope import Extended, Scope, likely_phases
 from .unlimited import PhaseType, Pinned, ladder_decay_rate
 
+_SHORTEST_CHAIN = 170  # phases from which ADI beats doubling on a birth–death chain
 _LAW_WAITS = 300  # round trips to the workers that the usual measures of a dense law take
 
 
@@ -149,17 +150,22 @@ class ByADI(LawRoute):
 
     def objection(self) -> str | None:
         problem = self.scope.problem
-        if objection := normwise_objection(problem, self.name):
+        is_chain = (
+            self.phases >= _SHORTEST_CHAIN and problem.model.transitions.nnz < 2 * self.phases
+        )
+        is_quicker = is_chain and not problem.options.with_psi
+        if objection := normwise_objection(problem, self.name, at_any_size=is_quicker):
             return objection
         if self.buffer:
             return "It serves an unlimited buffer only."
-        return adi.objection(problem.censored, problem.balance, keeps_terms=True)
+        return adi.objection(problem.sparsely_censored, problem.balance, keeps_terms=True)
 
     def cost(self, machine: Machine) -> Cost:
-        return adi.cost(self.scope.problem.censored, self.scope.problem.fill, adi.USUAL_STEPS)
+        problem = self.scope.problem
+        return adi.cost(problem.sparsely_censored, problem.fill, adi.USUAL_STEPS)
 
     def law(self) -> Law:
-        return LowRank(self.scope.problem)
+        return LowRank(self.scope.problem, only_totals=is_quick_by_doubling(self.scope.problem))
 
 
 class ByGalerkin(LawRoute):

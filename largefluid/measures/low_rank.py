@@ -29,15 +29,19 @@ Row = tuple[Array, float]  # upward crossings by rising phase, and the relative 
 
 
 class LowRank(Law):
-    """P(level > x) = w e^(Kx) r, where r is the time per unit of level that a crossing brings."""
+    """P(level > x) = w e^(Kx) r, where r is the time per unit of level that a crossing brings.
+
+    With `only_totals` it leaves values per phase to doubling, which gives rare phases their digits.
+    """
 
     route = adi.ROUTE
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, only_totals: bool = False) -> None:
+        self.only_totals = only_totals
         self.problem, self.balance, self.iteration = problem, problem.balance, problem.adi
         self.tolerance = problem.options.tolerance(problem.model.phases)
         self.condition = self.balance.condition
-        T = problem.censored
+        T = problem.sparsely_censored
         self.flows = [(self.balance.weights[T.moving] * T.speed)[side] for side in T.sides]
         self.w = self.flows[0]
         self.time = [(T.weights / T.speed)[side] for side in T.sides]
@@ -124,8 +128,13 @@ class LowRank(Law):
 
     def _table(self, rows: list[Row], weights: Weights) -> Inexact:
         """From upward crossings to probabilities."""
+        if weights is None and self.only_totals:
+            raise AccuracyError("At this size, doubling soon gives each phase its own digits.")
         up, errors = np.array([u for u, _ in rows]), np.array([[error] for _, error in rows])
-        down, T = sum((up @ left) @ right for left, right in self.terms), self.problem.censored
+        down, T = (
+            sum((up @ left) @ right for left, right in self.terms),
+            self.problem.sparsely_censored,
+        )
         table = T.to_phases(np.hstack([up, down]) / T.speed)
         size = np.abs(table).sum(axis=1, keepdims=True) if weights is None else np.abs(table)
         return weighted(Inexact.within(table, 0, errors * size, self.balance.unit), weights)

@@ -32,6 +32,7 @@ TERMS_BYTES = 1e9  # X is kept as its thin factors up to this size
 _SETTLED = 4e-15
 _SHIFT_RATIO = math.e
 _MOST_SHIFTS = 40
+_FEW = 4  # rows
 
 
 Term = tuple[Array, Array]
@@ -54,7 +55,11 @@ def objection(T: Censored, balance: Balance, keeps_terms: bool = False) -> str |
 
 def cost(T: Censored, fill: Fill, steps: int) -> Cost:
     size, rank = T.moving.size * T.boundary_rank, T.boundary_rank
-    step = 1.5e-4 + rank * fill.solve_seconds / 2 + size * (1.5e-8 + 2e-10 * rank)
+    step = (
+        (3e-5 if rank == 1 else 1e-4)
+        + rank * fill.solve_seconds / 2
+        + size * (1.5e-8 + 2e-10 * rank)
+    )
     memory = min(8.0 * steps * size, TERMS_BYTES) + 250.0 * size + 200 * fill.entries
     return Cost(steps, sparse_seconds=steps * step + 8 * fill.factor_seconds, sparse_bytes=memory)
 
@@ -64,7 +69,15 @@ def _split(block: Sparse) -> tuple[Sparse, Sparse]:
     rows, columns = np.flatnonzero(np.diff(block.indptr)), np.unique(block.indices)
     if rows.size > columns.size:
         return _split(sp.csr_array(block.T))[::-1]
-    return sp.eye_array(block.shape[0], format="csr")[rows], block[rows]
+    picks = np.ones(rows.size), rows, np.arange(rows.size + 1)
+    return sp.csr_array(picks, (rows.size, block.shape[0])), block[rows]
+
+
+def _fed_back(A: Array, B: Array) -> Array:
+    """(I − A)⁻¹B. At rank one, calling NumPy's solver would take longer than the sparse solve."""
+    if A.size == 1:
+        return B / (1 - A.item())
+    return np.asarray(np.linalg.solve(np.eye(len(A)) - A, B), float)
 
 
 class Resolvent:
@@ -76,18 +89,18 @@ class Resolvent:
     def __init__(self, side: Side, shift: float) -> None:
         self.side = side
         self.factors = side.solver.factorize(side.rates, shift + side.crossing)
-        self.border = self.factors.solve(side.border.T.toarray(), not side.transposed).T
+        self.border = self.factors.solve(side.border_columns, not side.transposed).T
 
     def solve(self, B: Array) -> Array:
         P = self.side.coupling
-        inner = np.linalg.solve(np.eye(P.shape[1]) - self.border @ P, self.border @ B)
+        inner = _fed_back(self.border @ P, self.border @ B)
         return self.factors.solve(B + P @ inner, self.side.transposed)
 
     def solve_left(self, b: Array) -> Array:
         """The row vector b times the resolvent."""
         P = self.side.coupling
         y = self.factors.solve(b, not self.side.transposed)
-        return y + np.linalg.solve(np.eye(P.shape[1]) - (self.border @ P).T, y @ P) @ self.border
+        return y + _fed_back((self.border @ P).T, y @ P) @ self.border
 
 
 class Side:
@@ -104,8 +117,10 @@ class Side:
     ) -> None:
         self.rates, self.crossing = without_diagonal(block), row_sums(across)
         self.border, self.transposed, self.solver = border, transposed, solver
+        self.border_columns: Array = border.toarray().T
+        self.reading = self.border_columns.T if border.shape[0] < _FEW else border  # the faster
         self.outflow = row_sums(self.rates) + self.crossing
-        self.residual: Array = residual.T.toarray()
+        self.residual: Array = residual.toarray().T
         self.coupling: Array = np.zeros(border.shape[::-1])
         self.resolvents: dict[float, Resolvent] = {}
 
@@ -143,12 +158,13 @@ class ADI:
         """Take the steps, and yield the two thin factors that each adds to X."""
         up, down = self.rising, self.falling
         change, before = np.zeros_like(self.change), up.coupling.copy()
+        twice = 2 * np.eye(up.residual.shape[1])
         for shift in self.shifts:
             V, W = up.solve(shift), down.solve(shift)
             if shift == self.shifts[-1]:
                 self._extend(shift, V, W)
-            CV, WC = up.border @ V, down.border @ W
-            Y = 2 * shift * np.linalg.inv(np.eye(V.shape[1]) - WC.T @ CV)
+            CV, WC = up.reading @ V, down.reading @ W
+            Y = _fed_back(WC.T @ CV, twice * shift)
             VY, WY = V @ Y, W @ Y.T
             up.residual -= VY
             down.residual -= WY

@@ -6,14 +6,13 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-import scipy.sparse as sp
 
 from .._types import Array, Matrix, Sparse
 from ..errors import AccuracyError
 from ..inexact import Inexact
 from ..linalg.backend import row_sums
 from ..linalg.dense import inverse
-from ..linalg.sparse import Factorization, assemble, lu_factors
+from ..linalg.sparse import Factorization, lu_factors
 from ..model import FluidModel
 from ..tolerances import EPS, RAREST, TINY
 
@@ -114,7 +113,7 @@ def growth_rate(N: Sparse, rates: Array, tilt: float) -> tuple[Inexact, Array]:
             break
         shift = ratios[v > RAREST].max() + rounding
         if dense is None:
-            v = np.abs(lu_factors(sp.csr_array(sp.diags_array(shift - diagonal) - N)).solve(v))
+            v = np.abs(lu_factors(N, shift - diagonal).solve(v))
         else:  # scaled by v, so that its small entries keep their digits
             v = v * inverse(dense * v / v[:, None], np.maximum(shift - ratios, rounding)).sum(
                 axis=1
@@ -126,7 +125,7 @@ def growth_rate(N: Sparse, rates: Array, tilt: float) -> tuple[Inexact, Array]:
 def factors_below(model: FluidModel, tilt: float) -> Factorization | None:
     """The factors of −(T + θC), if its pivots are positive."""
     try:
-        factors = lu_factors(assemble(model.transitions, -tilt * model.rates))
+        factors = lu_factors(model.transitions, model.outflow - tilt * model.rates)
     except AccuracyError:
         return None
     return factors if factors.has_positive_pivots else None
@@ -143,7 +142,7 @@ class PivotSearch:
     """
 
     def __init__(self, model: FluidModel, guess: float) -> None:
-        self.model, self.low = model, 0.0
+        self.model, self.low, self._T = model, 0.0, model.transitions.tocoo(copy=False)
         self.high = float(np.min(model.outflow[model.rising] / model.rates[model.rising]))
         self.mode: Array | None = None
         self._quotient: tuple[float, float, float] | None = None
@@ -190,7 +189,7 @@ class PivotSearch:
         Pivots lose the digits by which η|c| is smaller than the transition rates. The quotient wins
         them back, because it takes Tv as a sum of differences Tᵢⱼ(vⱼ − vᵢ).
         """
-        model, T = self.model, self.model.transitions.tocoo()
+        model, T = self.model, self._T
         u = v = np.ones(model.phases)
         for weights in (np.abs(model.rates), model.rates, model.rates, model.rates):
             u, v = factors.solve(weights * u, transpose=True), factors.solve(weights * v)

@@ -9,7 +9,6 @@ from __future__ import annotations
 import math
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from ..linalg.fill import Fill
@@ -27,18 +26,16 @@ def rough_decay_rate(balance: Balance, fill: Fill) -> float:
     """
     model, pi, drift = balance.model, balance.pi, balance.drift
     n, outflow = model.phases, np.where(model.outflow > 0, model.outflow, model.outflow.max())
-    # The jump chain, made nonsingular by rare killing.
-    M = sp.csr_array(
-        sp.eye_array(n) * (1 + 1e-12) - sp.diags_array(1 / outflow) @ model.transitions
-    )
-    M -= sp.diags_array((model.outflow == 0) * 1.0)
-    surplus = (model.rates - drift) / outflow
+    N, surplus = model.transitions, model.rates - drift
+    diagonal = model.outflow + 1e-12 * outflow  # rare killing makes it nonsingular
     if n <= 500 or not (fill.is_dense or fill.factor_seconds > 0.3):
-        deviation = lu_factors(M).solve(surplus)
+        deviation = lu_factors(N, diagonal).solve(surplus)
     else:  # a chain that fills in mixes fast, so a Krylov method needs few steps
-        lifted = LinearOperator((n, n), lambda x: M @ x + x.mean(), dtype=float)
-        deviation = gmres(lifted, surplus, rtol=1e-4, restart=50, maxiter=4)[0]
-    variance = 2 * pi @ ((model.rates - drift) * (deviation - pi @ deviation))
+        jumps = LinearOperator(
+            (n, n), lambda x: (diagonal * x - N @ x) / outflow + x.mean(), dtype=float
+        )
+        deviation = gmres(jumps, surplus / outflow, rtol=1e-4, restart=50, maxiter=4)[0]
+    variance = 2 * pi @ (surplus * (deviation - pi @ deviation))
     # No tail falls faster than the level gained in one stay in a phase.
     against = (model.rates * drift < 0) & (model.outflow > 0)
     limit = np.min(model.outflow[against] / np.abs(model.rates[against]), initial=math.inf)

@@ -66,6 +66,13 @@ class Problem:
         return Censored(self.model, self.options.linear_solver, self.is_small)
 
     @cached_property
+    def sparsely_censored(self) -> Censored:
+        """The same for ADI, which needs it sparse however small it is."""
+        if not self.is_small:
+            return self.censored
+        return Censored(self.model, self.options.linear_solver, is_small=False)
+
+    @cached_property
     def is_small(self) -> bool:
         """Whether T is best held densely, as each call on a sparse matrix would cost more."""
         is_free = self.options.linear_solver.may_be_bypassed and self.backend is self.backend.caller
@@ -91,7 +98,7 @@ class Problem:
 
     @cached_property
     def adi(self) -> ADI:
-        return ADI(self.censored, self.balance, self.options)
+        return ADI(self.sparsely_censored, self.balance, self.options)
 
     @cached_property
     def mirrored(self) -> Problem:

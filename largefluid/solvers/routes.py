@@ -57,15 +57,19 @@ def find_psi_hat(problem: Problem, entrywise: bool = False) -> Matrix:
     return find_returns(problem.mirrored, entrywise).psi if psi_hat is None else psi_hat
 
 
-def normwise_objection(problem: Problem, route: str) -> str | None:
+def is_quick_by_doubling(problem: Problem) -> bool:
+    model = problem.model
+    return problem.is_small or max(model.rising.size, model.falling.size) < _SMALLEST_SIDE
+
+
+def normwise_objection(problem: Problem, route: str, at_any_size: bool = False) -> str | None:
     """What rules out a route that is accurate only in norm, whichever it is."""
-    options, model = problem.options, problem.model
+    options = problem.options
     if options.normwise_objection or options.method == route:
         return options.normwise_objection
     if options.method != "auto":
         return f"The method {options.method} was asked for."
-    is_small = problem.is_small or max(model.rising.size, model.falling.size) < _SMALLEST_SIDE
-    return "The model is too small." if is_small else None
+    return "The model is too small." if is_quick_by_doubling(problem) and not at_any_size else None
 
 
 def galerkin_objection(problem: Problem) -> str | None:

@@ -70,3 +70,12 @@ def test_a_large_model_in_heavy_traffic_has_its_mass_at_zero():
     level = lf.stationary(model)
     assert_allclose(level.cdf(0, per_phase=True) @ model.rates, -10.5, rtol=1e-6)
     assert_allclose(level.p_empty, level.cdf(0, per_phase=True).sum(), rtol=1e-9)
+
+
+def test_a_short_chain_takes_adi_for_totals_and_doubling_for_its_rare_phases():
+    model = lf.models.on_off(200, 1, 1, 1, 110.5)
+    level, exact = lf.stationary(model), lf.stationary(model, method="adda")
+    assert_allclose([level.mean(), level.sf(40)], [exact.mean(), exact.sf(40)], rtol=1e-11)
+    assert level.route == "low-rank ADI"
+    assert_allclose(level.sf(1, per_phase=True), exact.sf(1, per_phase=True), rtol=1e-12)
+    assert exact.sf(1, per_phase=True).min() < 1e-60

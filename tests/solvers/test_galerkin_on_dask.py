@@ -3,14 +3,17 @@ import signal
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from numpy.testing import assert_allclose
 from study_models import study_model
 
 import largefluid as lf
 from largefluid.batch.cluster import connect
 from largefluid.files import checkpoint
+from largefluid.linalg.backend import InProcess
 from largefluid.linalg.tiled import OnDask, Tiled
-from largefluid.solvers.galerkin import costs
+from largefluid.solvers.galerkin import costs, system
+from largefluid.solvers.galerkin.basis import Basis
 
 
 def inner_solver(level):
@@ -44,6 +47,29 @@ def test_ragged_panels_on_workers_agree_with_doubling(client, monkeypatch, model
     assert (level.route, inner_solver(level)) == ("galerkin", solver)
     Z = level._laws.answer(lambda law: law.law.expansion.Z)
     assert isinstance(Z, Tiled) and len(Z.tiles) > 2
+
+
+def test_a_wide_halo_comes_in_parts_and_gives_the_residual_of_one_process(client, monkeypatch):
+    monkeypatch.setattr(costs, "_SMALLEST_PANEL", 50)
+    monkeypatch.setattr(costs, "_TASK_BYTES", 1e12)
+    rng, n = np.random.default_rng(0), 330
+    N = rng.random((n, n)) * (rng.random((n, n)) < np.geomspace(0.001, 0.3, n)) * (1 - np.eye(n))
+    N[:50, 50:] = 0  # a panel with no halo
+    rates, powers = rng.normal(size=n), rng.integers(-9, 9, n)
+    basis, Z = Basis(-np.geomspace(0.1, 10, 8), np.inf), rng.normal(size=(n, 8))
+    monkeypatch.setattr(system, "_local_order", lambda N: system._AS_GIVEN)
+
+    def residual(backend):
+        equations = system.System(sp.csr_array(N), rates, 0.1, 0.0, powers, backend)
+        panels = equations.panels
+        table = panels.backend.matrix(Z)
+        R = equations.residual(basis, panels.rows(rates), basis.ends[0], table, np.float64)
+        return panels, R @ np.eye(8)
+
+    (_, exact), (panels, found) = residual(InProcess()), residual(OnDask(client, 100, 1))
+    assert_allclose(found, exact, rtol=1e-11)
+    links = [len(halo._links) for halo in panels._halos]
+    assert links[0] == 0 and min(links[1:]) > 1
 
 
 @pytest.mark.slow
