@@ -29,7 +29,7 @@ docs: install $(VENV)/.with-docs
 
 # CHAINS may name a folder of further chains, each a NAME.npz with its NAME.rates.npy.
 bench: petsc $(VENV)/.with-bench
-	$(BIN)/python benchmarks/speed.py mean=docs/speed.png tiny psi larger_psi small buffer imports
+	$(BIN)/python benchmarks/speed.py mean=docs/speed.png tiny psi larger_psi=2000 larger_psi small buffer imports
 	$(BIN)/python benchmarks/large.py million $(CHAINS:%=chains=%) largest
 	$(BIN)/python benchmarks/questions.py
 	$(BIN)/python benchmarks/sweeps.py

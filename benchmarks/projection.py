@@ -151,17 +151,19 @@ def galerkin_law(measured=17, wanted=27):
             == 2**wanted
         )
         halo = phases * math.log2(cores) * longer
+        links = math.ceil(math.log2(cores) / 2) - 1  # further tasks, in which a halo is summed
+        tasks = (two.tasks / 2 + links * passes) * longer * cores
         parts = [
             two.caller * transitions,
             two.computing * transitions * longer / cores,
             two.moving * halo / cores,
-            two.scheduler * longer * cores / 2,
+            two.scheduler / two.tasks * tasks,
         ]
         times = (f"{seconds / 60:.0f}" for seconds in (*parts, sum(parts)))
         return f"{cores:,}", f"{two.moved * halo / 1e12:.0f}", *times
 
     header = ["cores", "TB moved", "driver, min", "sweeps", "transfers", "scheduler", "in all"]
-    table(header, map(row, (256, 512, 1024)))
+    table(header, map(row, (512, 1024)))
 
 
 PARTS = {"dense": dense_step, "galerkin": galerkin_law}

@@ -35,7 +35,7 @@ def prepare_psi(workload, solver, *size):
 
 def psi(*only):
     """All of Ψ. Errors are row-sum distances from `adda`, whose own is from unit row sums."""
-    rate, shares = product_rate(), []
+    rates, speeds = [], {}
 
     def rows():
         for workload in only or WORKLOADS:
@@ -48,9 +48,8 @@ def psi(*only):
             saved = 2 * (small**3 + small * large**2 + large**3)  # the last step makes no E or F
             # In process the inverse is a block factorization, which takes half the flops.
             flops = (Machine(1, 0).step(small, large).flops - small**3) * steps - saved
-            shares.append(
-                (workload, steps, f"{flops / best / 1e9:.0f}", f"{flops / best / rate:.0%}")
-            )
+            speeds[workload] = steps, flops / best
+            rates.append(product_rate())  # a shared host's pace drifts, so the best one counts
             for solver, (seconds, memory, (X, route, _)) in found.items():
                 error = np.abs(X.sum(1) - 1) if solver == "adda" else np.abs(X - exact).sum(1)
                 yield (
@@ -64,12 +63,15 @@ def psi(*only):
                 )
 
     table(["model", "solver", "seconds", "× BuTools", "× Schur", "error", "peak MB"], rows())
+    rate = max(rates)
+    shares = ((name, k, f"{x / 1e9:.0f}", f"{x / rate:.0%}") for name, (k, x) in speeds.items())
     table(["`adda` on", "steps", "Gflop/s", f"share of {rate / 1e9:.0f} Gflop/s"], shares)
 
 
 def larger_psi(phases=6000):
     """All of Ψ on a larger `random`."""
-    solvers = {"butools": "BuTools ADDA", "auto": "`auto`", "galerkin": "`galerkin`"}
+    solvers = {"butools": "BuTools ADDA", "auto": "`auto`"}
+    solvers |= {"galerkin": "`galerkin`"} if int(phases) <= 2000 else {}  # or it takes minutes
     found = {name: in_new_process(prepare_psi, "random", name, int(phases)) for name in solvers}
     table(
         ["solver", "route", "seconds", "× BuTools", "distance from `auto`", "peak MB"],

@@ -27,6 +27,8 @@ DASK_SETTINGS: dict[str, Any] = {
     "distributed.scheduler.allowed-failures": 10,
     # By default a worker that takes over 15 s to start again is given up, as on a slow file system.
     "distributed.deploy.lost-worker-timeout": "600s",
+    # Tiles on their way in and out cannot be spilled, and the usual 50 MB crowd a small worker.
+    "distributed.worker.transfer.message-bytes-limit": "16MB",
     # A tile task is much shorter than the usual second between two rounds of stealing.
     "distributed.scheduler.work-stealing-interval": "100ms",
 }

@@ -23,6 +23,10 @@ from .krylov import Exponential
 from .law import Law, Weights, weighted
 
 _MOST_STEPS = 1500
+# Along a one-way path roundings pile up, and the last column of X has twice its row's mean error.
+_SAFETY = 4
+_FEW_LEVELS = 4
+_EASY = 1e-10  # an estimated error
 _UNDERFLOW = 800  # a value of ηx beyond which the tail is zero in double precision
 
 Row = tuple[Array, float]  # upward crossings by rising phase, and the relative error of their time
@@ -31,13 +35,14 @@ Row = tuple[Array, float]  # upward crossings by rising phase, and the relative 
 class LowRank(Law):
     """P(level > x) = w e^(Kx) r, where r is the time per unit of level that a crossing brings.
 
-    With `only_totals` it leaves values per phase to doubling, which gives rare phases their digits.
+    If doubling `is_at_hand`, that gets whatever it does better: values per phase, curves, and
+    values that are not easily had to nearly full precision.
     """
 
     route = adi.ROUTE
 
-    def __init__(self, problem: Problem, only_totals: bool = False) -> None:
-        self.only_totals = only_totals
+    def __init__(self, problem: Problem, is_at_hand: bool = False) -> None:
+        self.is_at_hand = is_at_hand
         self.problem, self.balance, self.iteration = problem, problem.balance, problem.adi
         self.tolerance = problem.options.tolerance(problem.model.phases)
         self.condition = self.balance.condition
@@ -86,13 +91,14 @@ class LowRank(Law):
     def _error(self, u: Array, v: Array) -> float:
         """How much u·δK·v may be: from the error in X's rows, and from rounding the diagonal."""
         K = self.iteration.rising
-        return float(np.abs(u) @ (EPS * K.outflow * np.abs(v) + self.doubt @ np.abs(K.border @ v)))
+        change = EPS * K.outflow * np.abs(v) + self.doubt @ np.abs(K.border @ v)
+        return _SAFETY * float(np.abs(u) @ change)
 
     def tail(self, x: Array, weights: Weights) -> Inexact:
-        return self.conditioned(self._table([self._propagated(y, False) for y in x], weights))
+        return self.conditioned(self._table(self._curve(x, False), weights))
 
     def density(self, x: Array, weights: Weights) -> Inexact:
-        found = self._table([self._propagated(y, True) for y in x], weights)
+        found = self._table(self._curve(x, True), weights)
         return self.conditioned(found, unit=self.iteration.rising.outflow.max())
 
     def head(self, x: Array, weights: Weights) -> Inexact:
@@ -121,6 +127,7 @@ class LowRank(Law):
         for is_last in (False, True):
             u, error = evaluate()
             error += float(np.abs(u) @ (self.defect * self.r) / (u @ self.r))
+            self._leave_to_doubling(not 0 <= error <= _EASY, "keeps more digits at little cost")
             if is_last or 0 <= error <= self.tolerance or not np.isfinite(u).all():
                 break
             self._refine(np.abs(u))
@@ -128,8 +135,7 @@ class LowRank(Law):
 
     def _table(self, rows: list[Row], weights: Weights) -> Inexact:
         """From upward crossings to probabilities."""
-        if weights is None and self.only_totals:
-            raise AccuracyError("At this size, doubling soon gives each phase its own digits.")
+        self._leave_to_doubling(weights is None, "gives each phase its own digits")
         up, errors = np.array([u for u, _ in rows]), np.array([[error] for _, error in rows])
         down, T = (
             sum((up @ left) @ right for left, right in self.terms),
@@ -152,6 +158,14 @@ class LowRank(Law):
             return self.w, 0.0
         flow, entered = self._leaving()
         return flow, self._error(self.w, entered) / flow.sum()
+
+    def _curve(self, x: Array, density: bool) -> list[Row]:
+        self._leave_to_doubling(x.size > _FEW_LEVELS, "is faster for a curve")
+        return [self._propagated(y, density) for y in x]
+
+    def _leave_to_doubling(self, is_better: bool, reason: str) -> None:
+        if is_better and self.is_at_hand:
+            raise AccuracyError(f"At this size, doubling {reason}.")
 
     def _propagated(self, x: float, density: bool) -> Row:
         decay_rate = self.problem.spectrum.decay_rate.value if x else 0.0

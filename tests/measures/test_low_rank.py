@@ -79,3 +79,15 @@ def test_a_short_chain_takes_adi_for_totals_and_doubling_for_its_rare_phases():
     assert level.route == "low-rank ADI"
     assert_allclose(level.sf(1, per_phase=True), exact.sf(1, per_phase=True), rtol=1e-12)
     assert exact.sf(1, per_phase=True).min() < 1e-60
+
+
+@pytest.mark.filterwarnings("ignore::largefluid.ModelNotice")
+@pytest.mark.parametrize(
+    ("phases", "load", "route"), [(180, 0.999, "adda"), (600, 0.99, "low-rank ADI")]
+)
+def test_the_error_covers_roundings_that_pile_up_round_a_ring(phases, load, route):
+    ring = np.roll(np.eye(phases), 1, axis=1)
+    model = lf.FluidModel(ring, (np.arange(phases) < 2) - 2 / phases / load)
+    level = lf.stationary(model)
+    error = abs(level.mean() / lf.stationary(model, method="adda").mean() - 1)
+    assert error <= level.error("mean") < 1e-8 and level.route == route
