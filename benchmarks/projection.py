@@ -100,7 +100,7 @@ def row(cores):
     backend.tasks.send()
     _, _, flops, sizes = zip(*(entry for entry in recorder.log if entry[0]), strict=True)
     seconds = replay(recorder.log, cores, costs.TASK_SECONDS)
-    machine = costs.Machine(cores, MEMORY, tiling)
+    machine = costs.Machine(cores, MEMORY, tiling, RATE)
     work = machine.step(SIDE, SIDE)
     return (
         f"{cores:,}",
