@@ -165,7 +165,9 @@ class ByADI(LawRoute):
         return adi.cost(problem.sparsely_censored, problem.fill, adi.USUAL_STEPS)
 
     def law(self) -> Law:
-        return LowRank(self.scope.problem, is_at_hand=is_quick_by_doubling(self.scope.problem))
+        return LowRank(
+            self.scope.problem, doubling_is_quick=is_quick_by_doubling(self.scope.problem)
+        )
 
 
 class ByGalerkin(LawRoute):

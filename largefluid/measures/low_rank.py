@@ -35,18 +35,18 @@ Row = tuple[Array, float]  # upward crossings by rising phase, and the relative 
 class LowRank(Law):
     """P(level > x) = w e^(Kx) r, where r is the time per unit of level that a crossing brings.
 
-    If doubling `is_at_hand`, that gets whatever it does better: values per phase, curves, and
+    If `doubling_is_quick`, it gets whatever it does better: values per phase, curves, and
     values that are not easily had to nearly full precision.
     """
 
     route = adi.ROUTE
 
-    def __init__(self, problem: Problem, is_at_hand: bool = False) -> None:
-        self.is_at_hand = is_at_hand
+    def __init__(self, problem: Problem, doubling_is_quick: bool = False) -> None:
+        self.doubling_is_quick = doubling_is_quick
         self.problem, self.balance, self.iteration = problem, problem.balance, problem.adi
         self.tolerance = problem.options.tolerance(problem.model.phases)
         self.condition = self.balance.condition
-        T = problem.sparsely_censored
+        self.T = T = problem.sparsely_censored
         self.flows = [(self.balance.weights[T.moving] * T.speed)[side] for side in T.sides]
         self.w = self.flows[0]
         self.time = [(T.weights / T.speed)[side] for side in T.sides]
@@ -137,11 +137,8 @@ class LowRank(Law):
         """From upward crossings to probabilities."""
         self._leave_to_doubling(weights is None, "gives each phase its own digits")
         up, errors = np.array([u for u, _ in rows]), np.array([[error] for _, error in rows])
-        down, T = (
-            sum((up @ left) @ right for left, right in self.terms),
-            self.problem.sparsely_censored,
-        )
-        table = T.to_phases(np.hstack([up, down]) / T.speed)
+        down = sum((up @ left) @ right for left, right in self.terms)
+        table = self.T.to_phases(np.hstack([up, down]) / self.T.speed)
         size = np.abs(table).sum(axis=1, keepdims=True) if weights is None else np.abs(table)
         return weighted(Inexact.within(table, 0, errors * size, self.balance.unit), weights)
 
@@ -164,7 +161,7 @@ class LowRank(Law):
         return [self._propagated(y, density) for y in x]
 
     def _leave_to_doubling(self, is_better: bool, reason: str) -> None:
-        if is_better and self.is_at_hand:
+        if is_better and self.doubling_is_quick:
             raise AccuracyError(f"At this size, doubling {reason}.")
 
     def _propagated(self, x: float, density: bool) -> Row:

@@ -107,15 +107,14 @@ class TimeStep:
 
         def refined(solver: InnerSolver) -> Array:
             Z, R = np.zeros(B.shape), B / size
+            enough = max(self.accuracy, 1.01 * solver.floor)
             for _ in range(6):
                 target = self.accuracy * np.linalg.norm(Z) / solver.amplification
                 change, _, left, growth = solver.correction(
                     R.astype(solver.dtype), target, lambda _: None
                 )
                 Z += change
-                if left * max(growth, 1) <= max(
-                    self.accuracy, 1.01e-7 * (solver.steps_per_report == 1)
-                ) * np.linalg.norm(Z):
+                if left * max(growth, 1) <= enough * np.linalg.norm(Z):
                     return Z
                 R = B / size + system.residual(
                     self.basis, self.no_inflow, self.basis.ends[0].copy(), Z, float

@@ -79,7 +79,7 @@ class Shifts:
 class Factors:
     """The m/2 complex factorizations for one basis, shared out among the threads or workers."""
 
-    dtype, amplification, steps_per_report = np.float64, 1.0, 1
+    dtype, amplification, floor, steps_per_report = np.float64, 1.0, _GAIN, 1
 
     def __init__(self, system: System, basis: Basis, solver: LinearSolver, size: float) -> None:
         """`size` is the bytes that they are expected to take."""

@@ -6,13 +6,11 @@ together. A chain of tasks takes it in a few parts at a time, and adds up the te
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
 
 from ..._types import Array, Sparse
-from ...linalg.homes import homes
 from ...linalg.tasks import Grid, Tasks
 from ...linalg.tiled import Tiled
 from .kernels import couple
@@ -22,22 +20,21 @@ _TILES_AT_ONCE = 2
 
 
 class Halo:
-    """That of panel k, where each has `height` rows. `scale` is as in a `System`.
+    """That of panel k, where each has `height` rows and a home. `scale` is as in a `System`.
 
     Attributes:
         tiles: A row for each other panel that it reaches. It holds the transitions into that panel
             as `couple` takes them, and then the rows to pick there, unless all are sent.
     """
 
-    def __init__(self, tasks: Tasks, N: Sparse, scale: Array, height: int, k: int) -> None:
+    def __init__(
+        self, tasks: Tasks, N: Sparse, scale: Array, height: int, homes: list[float], k: int
+    ) -> None:
         self.tasks, self.panel = tasks, k
         self.tiles: Grid = []
         self._links: list[list[tuple[int, int]]] = []  # a task's parts: (row of tiles, panel)
-        band, places = (
-            N[k * height : (k + 1) * height].tocoo(),
-            homes(math.ceil(len(scale) / height)),
-        )
-        self._home, panels, room = places[k], band.col // height, 0
+        band = N[k * height : (k + 1) * height].tocoo()
+        self._home, panels, room = homes[k], band.col // height, 0
         order = np.argsort(panels, kind="stable")
         for edges in np.split(order, np.flatnonzero(np.diff(panels[order])) + 1):
             if not edges.size or (source := int(panels[edges[0]])) == k:
@@ -49,7 +46,7 @@ class Halo:
             is_picked = wanted.size < _WORTH_PICKING * height
             targets = renumbered.astype(targets.dtype) if is_picked else targets
             row = [tasks.shared((origins, targets, band.data[edges], ratios), self._home)]
-            row += [tasks.shared(wanted, places[source])] if is_picked else []
+            row += [tasks.shared(wanted, homes[source])] if is_picked else []
             size = wanted.size if is_picked else height
             if size > room:
                 self._links.append([])

@@ -29,7 +29,7 @@ _PATIENCE = 25  # steps without progress, after which a fresh start does better
 class Sweeps:
     """The passes for one basis. Single precision is twice as fast, and gains 4 digits a round."""
 
-    steps_per_report = 2
+    steps_per_report, floor = 2, 0.0
 
     def __init__(
         self,

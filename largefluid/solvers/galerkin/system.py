@@ -47,10 +47,12 @@ class InnerSolver(Protocol):
 
     Attributes:
         amplification: The error that a preconditioned residual of size 1 may hide.
+        floor: The relative residual that one round claims, if it cannot measure its own.
     """
 
     dtype: Any
     amplification: float
+    floor: float
     steps_per_report: int
 
     def correction(self, R: Any, target: float, progress: Progress) -> Correction:

@@ -64,7 +64,9 @@ class OnWorkers(Panels):
         self.tasks, self._spans = self.backend.tasks, spans(N.shape[0], height)
         self._homes = homes(len(self._spans))
         self._pattern = self._sent(flattened([N[rows, rows]]) for rows in self._spans)
-        self._halos = [Halo(self.tasks, N, scale, height, k) for k in range(len(self._spans))]
+        self._halos = [
+            Halo(self.tasks, N, scale, height, self._homes, k) for k in range(len(self._spans))
+        ]
 
     def zeros(self, width: int, dtype: Any, is_idle: bool = False) -> Any:
         grid = [
