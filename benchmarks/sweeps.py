@@ -93,12 +93,15 @@ def growth(scale):
 
 
 def shared(scale):
-    """Points that differ in their rates alone, by a thousandth: as one sweep, and as one each."""
+    """Points that differ in their rates alone, by a thousandth: as one sweep, and as one each.
+
+    The models are large, or else starting a sweep would count for more than what points share.
+    """
+    points = max(round(5 * scale), 2)
     yield "model", "phases", "s a point: alone", "in a sweep", "ratio", "largest gap in a mean"
-    for name, model, points in [
-        ("`on-off`", workloads.on_off(200), 50),
-        ("`random`", workloads.random(200_000), 5),
-        ("16 sources", workloads.plain_sources(16), 5),
+    for name, model in [
+        ("`random`", workloads.random(200_000)),
+        ("16 sources", workloads.plain_sources(16)),
     ]:
 
         def sweeping(*shifts, T=model.generator, rates=model.rates):
