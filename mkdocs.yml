@@ -50,3 +50,5 @@ plugins:
             filters: ["!^_"]
             docstring_section_style: list
             docstring_options: {warn_missing_types: false}
+
+extra_css: [tables.css]
